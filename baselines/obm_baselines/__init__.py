@@ -1,0 +1,1 @@
+"""Baseline agents, training and experiments for obm-gym."""

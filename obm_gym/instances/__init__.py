@@ -1,0 +1,1 @@
+"""Instances: their data, generators, file readers and arrivals."""

@@ -1,0 +1,13 @@
+"""Users' text made safe to show."""
+
+from __future__ import annotations
+
+import re
+
+# Control characters, line separators, direction overrides and lone surrogates.
+_ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with whatever a terminal would act on spelled out, such as \\x1b."""
+    return _ACTIVE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def public_graph():
+    """Finds a file in the folder of public graphs that OBM_GYM_GRAPHS names, or skips."""
+
+    def find(name):
+        folder = os.environ.get("OBM_GYM_GRAPHS")
+        if not folder or not (Path(folder) / name).is_file():
+            pytest.skip(f"set OBM_GYM_GRAPHS to a folder that holds {name}")
+        return Path(folder) / name
+
+    return find
