@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 import re
+from pathlib import Path
 from typing import Any
 
+from obm_gym import storage
 from obm_gym.instances.generators import FAMILIES, generate
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import Instance, read_saved
+from obm_gym.instances.readers import read_file
 
 DEFAULT_SPEC = "cycle:n=10"
 InstanceLike = Instance | str | os.PathLike[str]
@@ -19,8 +22,10 @@ def load_instance(source: InstanceLike, *, horizon: int | None = None, **options
         instance = source
     elif isinstance(source, str) and _is_spec(source):
         instance = generate(source)
+    elif storage.is_archive(source):
+        instance = read_saved(source)
     else:
-        raise ValueError(f"Cannot load {source!r}.")
+        instance = read_file(Path(source), options.get("pattern", False))
     return instance if horizon is None else instance.replace(horizon=horizon)
 
 
