@@ -1,0 +1,71 @@
+"""The column names that people use, and what each one means."""
+
+from __future__ import annotations
+
+import re
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+IMPRESSION = _words("impression impressiontype")
+AD = _words("ad")
+TYPES = IMPRESSION | _words(
+    "impressions type types source src from left row u i node1 online arrival arrivals user query "
+    "keyword customer request"
+)
+ADS = AD | _words(
+    "ads advert advertisement advertiser target tgt dst dest destination to right col column v j "
+    "node2 offline item product campaign bidder"
+)
+WEIGHT = _words("weight weights")
+WEIGHTS = WEIGHT | _words(
+    "w wt reward rewards value val bid price score rating revenue profit payoff utility cpc cpm"
+)
+PROBABILITIES = _words("probability probabilities prob p proportion share percent percentage")
+COUNTS = _words("count counts n frequency freq rate volume")
+# Numbers that are never rewards, and numbers that may or may not be.
+BOOKKEEPING = _words("id index key edge no time timestamp ts date datetime year day step t")
+DOUBTFUL = PROBABILITIES | _words("cost distance dist rank capacity budget length duration")
+# These mark a header but give no side: either of a task and a worker may be the one to arrive.
+_NEUTRAL = _words(
+    "task worker job machine driver rider buyer seller student school name label node"
+)
+_ALL = TYPES | ADS | WEIGHTS | COUNTS | BOOKKEEPING | DOUBTFUL | _NEUTRAL
+
+TOTALS = _words("total totals grandtotal sum all")
+MISSING = _words("na nan null none nil inf infinity missing unknown")
+SPREADSHEET_ERRORS = _words("#N/A #REF! #VALUE! #DIV/0! #NAME? #NUM! #NULL! #SPILL! #CALC!")
+
+
+def key(name: str) -> str:
+    """A name without case, punctuation, units or "id", so that "Ad ID" and "ad" agree."""
+    word = re.sub(r"\([^()]*\)|\[[^][]*]|[\W_]", "", name[:100].casefold())
+    word = re.sub(r"^(?:edge|arrival)(?=weight|prob|count|rate|type)", "", word)
+    return re.sub(r"(?<=.)(?:node)?(?:id|name|label|node)$", "", word) if word not in _ALL else word
+
+
+def is_known(name: str) -> bool:
+    """Whether `name` is a usual column name. Single letters are as likely to be labels."""
+    return len(word := key(name)) > 1 and word in _ALL
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether `name` is what pandas or a spreadsheet puts above an index."""
+    return name in ("", "#") or bool(re.fullmatch(r"Unnamed: \d+(\.\d+)?", name))
+
+
+def find(cells: list[str], words: frozenset[str]) -> list[int]:
+    """The columns whose names are among `words`."""
+    return [column for column, name in enumerate(cells) if name and key(name) in words]
+
+
+def names_both_sides(cells: list[str]) -> bool:
+    return bool(find(cells, TYPES) and find(cells, ADS))
+
+
+def is_standard(cells: list[str]) -> bool:
+    """Whether a row holds one of the two documented pairs of names."""
+    keys = set(map(key, cells))
+    return bool(keys & IMPRESSION and keys & AD) or keys >= {"source", "target"}

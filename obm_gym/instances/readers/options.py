@@ -1,0 +1,133 @@
+"""The options that settle what a file leaves open, and how messages name them."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass, fields
+from typing import Any
+
+from obm_gym.errors import one_of, whole_number
+
+FORMATS = ("edges", "table", "mtx", "konect")
+DUPLICATES = ("sum", "mean", "max", "min", "first", "last")
+WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
+_DELIMITERS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+}
+_FLAGS = {"format": "--input-format", "log_column": "--log-column"}
+
+Column = str | int  # a name, or a position from 1
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about a source. None leaves the matter to the reader."""
+
+    format: str | None = None
+    columns: tuple[Column, ...] | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: Column | None = None
+    duplicates: str | None = None
+    pattern: bool = False
+    # Borrowed from the graph's file by a log or probabilities, and used only when in doubt.
+    fallback_encoding: str | None = None
+    fallback_decimal: str | None = None
+    # The options that such a file borrows, which therefore need not apply to the graph.
+    shared: frozenset[str] = frozenset()
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Raise if one of the options `names` is set, since it cannot apply to `what`."""
+        for name in names:
+            if getattr(self, name) is not None and name not in self.shared:
+                raise ValueError(f"{option(name)} does not apply to {what}. Leave it out.")
+
+    def allow_only(self, what: str, *names: str) -> None:
+        """Raise if an option other than `names` and `pattern` is set."""
+        allowed = {*names, "pattern", "fallback_encoding", "fallback_decimal", "shared"}
+        self.refuse(what, *(field.name for field in fields(self) if field.name not in allowed))
+
+
+def make_options(**given: Any) -> Options:
+    """Check what the user passed, and bring it to one spelling."""
+    values = {name: value for name, value in given.items() if value is not None}
+    for name, choices in (("format", FORMATS), ("duplicates", DUPLICATES), ("decimal", ".,")):
+        if name in values:
+            one_of(f"value of {option(name)}", values[name], choices)
+    for name in ("header", "pattern"):
+        if name in values:
+            if values[name] not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {values[name]!r}.")
+            values[name] = bool(values[name])
+    checks = {"columns": _columns, "encoding": _encoding, "delimiter": _delimiter, "sheet": _sheet}
+    values.update({name: check(values[name]) for name, check in checks.items() if name in values})
+    options = Options(**values)
+    if options.pattern:
+        options.refuse("a pattern, in which every edge has weight 1", "duplicates")
+    return options
+
+
+def option(name: str, value: Any = None) -> str:
+    """An option as both Python and the command spell it, such as "header=True (--header)"."""
+    flag = _FLAGS.get(name, f"--{name}")
+    if value is None:
+        return f"{name}= ({flag})"
+    if isinstance(value, bool):
+        return f"{name}={value} ({flag if value else '--no-' + name})"
+    return f"{name}={value!r} ({flag} {shlex.quote(value)})"
+
+
+def parse_column(column: Any) -> Column:
+    """A position if `column` is a whole number or spells one, and otherwise a name."""
+    if isinstance(column, str):
+        if not re.fullmatch(r"\s*[0-9]{1,9}\s*", column):
+            return column
+        column = int(column)
+    return whole_number("A column's position", column, 1)
+
+
+def _columns(columns: Any) -> tuple[Column, ...]:
+    chosen: tuple[Column, ...] = ()
+    if isinstance(columns, str):
+        chosen = tuple(map(parse_column, columns.split(",")))
+    elif isinstance(columns, Iterable) and not isinstance(columns, Set | Mapping):
+        chosen = tuple(c if isinstance(c, str) else parse_column(c) for c in columns)
+    if len(chosen) not in (2, 3) or "" in chosen:
+        raise ValueError(
+            f"{option('columns')} takes 2 or 3 names or positions from 1, in the order "
+            f"impression, ad, weight; got {columns!r}."
+        )
+    return chosen
+
+
+def _encoding(encoding: Any) -> str:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise ValueError(
+            f"Unknown value of {option('encoding')}: {encoding!r}. Try 'utf-8', 'utf-16', or a "
+            "code page such as 'cp1252'."
+        ) from None
+    return str(encoding)
+
+
+def _delimiter(delimiter: Any) -> str:
+    mark = _DELIMITERS.get(delimiter, delimiter) if isinstance(delimiter, str) else ""
+    if len(mark) != 1 or mark in '"\r\n\0':
+        raise ValueError(
+            f"{option('delimiter')} takes one character, 'tab' or 'space'; got {delimiter!r}."
+        )
+    return str(mark)
+
+
+def _sheet(sheet: Any) -> Column:
+    return sheet if isinstance(sheet, str) else whole_number("A sheet's position", sheet, 1)
