@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import islice
 
 from obm_gym.instances.readers import names
@@ -16,6 +16,7 @@ from obm_gym.instances.readers.rows import SAMPLE, Origin, Row, Sheet, count, sh
 
 _ONE_COLUMN = "\0"  # a delimiter that decoded text never holds
 _CANDIDATES = "\t;,|"  # the earlier ones are the less likely to be part of a cell
+_SAMPLE_LENGTH = 2000  # of a line, when looking for the delimiter
 _COMMENT = ("#", "%", "```")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[\t;,| ]*\n', re.IGNORECASE)
 # What networkx.write_edgelist puts after each edge.
@@ -36,8 +37,8 @@ def read_delimited(text: str, origin: Origin, options: Options, labels: Containe
         not sample or any(map(names.is_known, re.split(r"[\t;,| ]", sample[0])))
     )
     sample += tagged if all_tagged else []
-    delimiter = delimiter or _detect(sample, origin, labels)
-    width = _usual_width(_cells(sample, delimiter))
+    delimiter = delimiter or _detect([line[:_SAMPLE_LENGTH] for line in sample], origin, labels)
+    width = _usual_width(_split(line, delimiter) for line in sample)
     feed = _Feed(text, origin, delimiter, width, labels, all_tagged, options.header is not False)
     return Sheet(origin, feed.rows(), delimiter)
 
@@ -60,7 +61,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         if '"' not in line:
             cells = line.split()
             return cells[: cells.index("#")] if "#" in cells else cells
-        line = line.replace("\t", " ")
+        line = re.sub(r'\s#(\s[^"]*)?$', "", line.replace("\t", " ")).rstrip()
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -72,15 +73,13 @@ def _cells(sample: list[str], delimiter: str) -> list[list[str]]:
     return [_split(line, delimiter) for line in sample]
 
 
-def _usual_width(rows: list[list[str]]) -> int:
-    return Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+def _usual_width(rows: Iterable[list[str]]) -> int:
+    widths = Counter(map(len, rows))
+    return max(widths, key=widths.__getitem__, default=0)
 
 
 def _detect(sample: list[str], origin: Origin, labels: Container[str]) -> str:
-    whole = _cells(sample, _ONE_COLUMN)
-    if 2 * sum(row[0] in labels for row in whole) >= len(sample) and not any(
-        len(_split(sample[0], mark)) > 1 and whole[-1][0] not in labels for mark in _CANDIDATES
-    ):
+    if 2 * sum(row[0] in labels for row in _cells(sample, _ONE_COLUMN)) >= len(sample):
         return _ONE_COLUMN
     # Quoted text is masked, so that a delimiter inside it doesn't count.
     bare = [re.sub(r'"[^"]*"', "q", line) for line in sample]
@@ -186,7 +185,9 @@ class _Feed:
             needed = len(words) if self.delimiter == WHITESPACE else min(2, len(words))
             if len(words) == self.width and known >= needed > 0:
                 return bare
-        if _is_tight(line) and len(cells) == self.width and self.delimiter != WHITESPACE:
+        # Between spaces, "#1 2" is by custom an edge taken out of a graph.
+        customary = self.delimiter == WHITESPACE and not self.labels
+        if _is_tight(line) and len(cells) == self.width and not customary:
             raise self.origin.error(
                 f"{show(cells[0])} may start a comment or be a label. Put a space after the "
                 "first character of a comment, or put the label in double quotes.",

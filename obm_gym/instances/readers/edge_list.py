@@ -57,7 +57,7 @@ def read_edge_list(layout: Layout, options: Options) -> Edges:
             f"Types and ads are separate nodes, but share {count(shared, 'label')}."
         )
     if layout.header is None and options.header is None:
-        _check_first_row(edges, layout, weighted=weight_column is not None)
+        _check_first_row(edges, layout, texts)
     return edges
 
 
@@ -69,22 +69,37 @@ def _check_labels(ids: dict[str, int], ends: np.ndarray, edges: Edges, origin: O
     twins = (label for label in ids if label.endswith(".0") and label[:-2] in ids)
     if twin := next(twins, None):
         origin.notes.append(f"Labels are text, so {show(twin)} and {show(twin[:-2])} differ.")
+    if rounded := next((label for label in ids if "E+" in label and is_number(label)), None):
+        origin.notes.append(f"A spreadsheet may have rounded labels such as {show(rounded)}.")
 
 
-def _check_first_row(edges: Edges, layout: Layout, weighted: bool) -> None:
-    """An unknown header read as an edge is a pair of words that touches nothing else."""
+def _check_first_row(edges: Edges, layout: Layout, weights: list[str]) -> None:
     first = edges.type_labels[0], edges.ad_labels[0]
-    if not weighted and len(edges.types) >= 10 and not any(map(is_number, first)):
-        alone = (np.bincount(edges.types)[edges.types] == 1) & (
-            np.bincount(edges.ads)[edges.ads] == 1
+    if doubt := _doubt_about_first_row(edges, [*first, *weights[:1]], weights[1:]):
+        raise layout.error(
+            f"{show_all([*first, *weights[:1]])} may be a header or an edge, as {doubt}. Set "
+            f"{option('header', True)} or {option('header', False)}."
         )
-        series = any(character.isdigit() for character in "".join(first))
-        if alone[0] and alone.mean() <= 0.1 and not series:
-            raise layout.error(
-                f"{show_all(first)} may be a header or an edge, as neither comes again. Set "
-                f"{option('header', True)} or {option('header', False)}."
-            )
     layout.sheet.origin.notes.append(f"Found no header, so {show_all(first)} is the first edge.")
+
+
+def _doubt_about_first_row(edges: Edges, row: list[str], later_weights: list[str]) -> str:
+    """Why a row that was read as the first edge may be a header after all, if it may."""
+    others = len(edges.types) - 1
+    if row == ["0", "1", "2"] and others and all("." in text for text in later_weights):
+        return "pandas numbers its columns so"
+    if others >= 3 and row[-1] == str(others):
+        labels = [*edges.type_labels, *edges.ad_labels]
+        if all(text.isdecimal() and len(text) < 19 for text in labels):
+            types = np.array(list(map(int, edges.type_labels)))[edges.types]
+            ads = np.array(list(map(int, edges.ad_labels)))[edges.ads]
+            if types[0] == types.max() and ads[1:].max() <= (ads[0] if later_weights else types[0]):
+                return "it gives the numbers of nodes and edges"
+    if others >= 9 and len(row) == 2 and not any(map(str.isdigit, "".join(row))):
+        degrees = np.bincount(edges.types)[edges.types] + np.bincount(edges.ads)[edges.ads]
+        if degrees[0] == 2 and np.mean(degrees == 2) <= 0.1:
+            return "neither word comes again"
+    return ""
 
 
 def _choose_columns(layout: Layout, options: Options) -> list[int]:
@@ -104,12 +119,10 @@ def _choose_columns(layout: Layout, options: Options) -> list[int]:
     chosen = _by_name(layout, used) if layout.header else used
     if len(chosen) > 3:
         raise _unclear(layout, f"there are {len(chosen)} columns and no header")
-    named = names.names_both_sides(layout.header or [])
-    if not named and not options.format and any(map(layout.has_fractions, chosen[:2])):
+    standard = names.is_standard(layout.header or [])
+    if not standard and not options.format and any(map(layout.has_fractions, chosen[:2])):
         raise _unclear(layout, "a column that would hold labels has numbers with decimals")
-    if not names.is_standard(layout.header or []) or not (
-        len(chosen) == 2 or names.key(layout.name(chosen[2])) in names.WEIGHT
-    ):
+    if not standard or any(names.key(layout.name(k)) not in names.WEIGHT for k in chosen[2:]):
         roles = zip(chosen, ("the impression type", "the ad", "the weight"), strict=False)
         read = ", ".join(f"{layout.describe(column)} as {role}" for column, role in roles)
         layout.sheet.origin.notes.append(f"Read {read}.")
@@ -150,11 +163,20 @@ def _by_name(layout: Layout, used: list[int]) -> list[int]:
         types = types or [others.pop(0)]
         ads = ads or [others.pop(0)]
     if not weights:
-        weights = [k for k in others if any(layout.values(k)) and layout.is_numeric(k)]
-        if weights and (len(others) > 1 or keys[weights[0]] in names.DOUBTFUL):
+        weights = [k for k in others if _may_be_weights(layout.values(k))]
+        third = len(others) == 1 and others[0] > max(types + ads)
+        if weights and (not third or keys[weights[0]] in names.DOUBTFUL):
             raise _unclear(layout, f"{layout.describe(weights[0])} may or may not be the weight")
     return types + ads + weights
 
 
+def _may_be_weights(values: list[str]) -> bool:
+    filled = [text for text in values if text and names.key(text) not in names.MISSING]
+    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
+
+
 def _unclear(layout: Layout, cause: str) -> ValueError:
-    return layout.error(f"{cause}. {_CHOOSE} For a table, set {option('format', 'table')}.")
+    table = f"For a table with a row per impression type, set {option('format', 'table')}."
+    guessed = layout.header and not names.names_both_sides(layout.header)
+    data = f" If this row is an edge, set {option('header', False)}." if guessed else ""
+    return layout.error(f"{cause}. {_CHOOSE} {table}{data}")

@@ -39,13 +39,14 @@ def names_types(cells: list[str], labels: Container[str]) -> bool:
     return not any(text in labels for text in cells) and bool(names.find(cells, names.TYPES))
 
 
-def label_columns(layout: Layout, labels: Container[str]) -> list[int]:
-    """The columns that may hold the impression types, by their names or else their content."""
+def label_columns(layout: Layout, labels: Container[str], columns: list[int]) -> list[int]:
+    """Those of `columns` that may hold the impression types, by name or else by content."""
     header = layout.header or []
     if found := names.find(header, names.IMPRESSION):
         return found
-    columns = [k for k in layout.used if names.key(layout.name(k)) not in names.BOOKKEEPING]
-    columns = columns or layout.used
+    # Row numbers and times may look like numbered labels.
+    counters = [k for k in names.find(header, names.BOOKKEEPING) if layout.is_numeric(k)]
+    columns = [k for k in columns if k not in counters and not layout.is_index(k)] or columns
     fitting = [k for k in columns if any(text in labels for text in layout.values(k))]
     named = names.find(header, names.TYPES)
     return [k for k in fitting if k in named] or named or fitting or columns

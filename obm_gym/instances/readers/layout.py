@@ -11,6 +11,7 @@ from obm_gym.instances.readers.numerals import is_fraction, is_number
 from obm_gym.instances.readers.options import Column, option
 from obm_gym.instances.readers.rows import Row, Sheet, cell, clean, count, show, show_all
 
+SAMPLE_COLUMNS = 50  # enough to judge a wide table by
 _TITLE_ROWS = 30
 
 
@@ -88,7 +89,7 @@ class Layout:
         return found[0]
 
     def note_ignored(self, chosen: Sequence[int]) -> None:
-        ignored = [self.describe(column) for column in self.used if column not in chosen]
+        ignored = [self.describe(column) for column in sorted(set(self.used) - set(chosen))]
         if ignored:
             more = f" and {len(ignored) - 6} more" if len(ignored) > 6 else ""
             self.sheet.origin.notes.append(f"Ignored {', '.join(ignored[:6])}{more}.")
@@ -170,7 +171,7 @@ def _named_header(sheet: Sheet, given: list[str], is_header: Callable[..., bool]
 
 
 def _kinds(cells: list[str]) -> list[tuple[int, bool]]:
-    return [(k, is_number(text)) for k, text in enumerate(cells) if text]
+    return [(k, is_number(text)) for k, text in enumerate(cells[:SAMPLE_COLUMNS]) if text]
 
 
 def _used(rows: list[list[str]]) -> list[int]:
@@ -215,8 +216,9 @@ def _shape(text: str) -> str:
 def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
     rest = [cells for cells in rest if cells != top]
     if not rest:
-        return sum(map(names.is_known, top)) > 1
-    columns = [(cell(top, k), [cell(cells, k) for cells in rest]) for k in _used([top, *rest])]
+        return sum(map(names.is_known, top)) > 1 or bool(names.find(top, names.IMPRESSION))
+    sampled = _used([top, *rest])[:SAMPLE_COLUMNS]
+    columns = [(cell(top, k), [cell(cells, k) for cells in rest]) for k in sampled]
     numeric = [_mostly_numbers(below) for _, below in columns]
     words = [(name, below) for name, below in columns if name and not is_number(name)]
     if any(_shape(name) in map(_shape, below) for name, below in words):
@@ -231,7 +233,9 @@ def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
     is_corner = names.is_unnamed(corner) or names.is_known(corner) or "\\" in corner
     if is_corner and others and all(numeric[1:]) and all(others):
         return True
-    if any(map(is_number, top)) or any(_is_missing(name) for name, _ in words[1:]):
+    if any(is_number(name) for name, _ in columns) or any(
+        _is_missing(name) for name, _ in words[1:]
+    ):
         return False
     over_numbers = [name for name, below in words if any(below) and _mostly_numbers(below)]
     has_digits = [name for name, _ in words if _shape(name) != name]

@@ -117,8 +117,7 @@ def _find_column(layout: Layout, index: TypeIndex) -> int:
             f"a log has a row per arrival, but this has the column {layout.describe(tallies[0])}. "
             f"Pass the file as {option('probabilities')}, or name the labels with {_SETTING}."
         )
-    found = label_columns(layout, index)
-    found = [column for column in found if not layout.is_index(column)] or found
+    found = label_columns(layout, index, layout.used)
     if len(found) != 1:
         listed = ", ".join(map(layout.describe, found[:6]))
         raise layout.error(f"the impression types may be in any of {listed}. Set {_SETTING}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
 
 def _words(text: str) -> frozenset[str]:
@@ -39,6 +40,7 @@ MISSING = _words("na nan null none nil inf infinity missing unknown")
 SPREADSHEET_ERRORS = _words("#N/A #REF! #VALUE! #DIV/0! #NAME? #NUM! #NULL! #SPILL! #CALC!")
 
 
+@lru_cache(maxsize=2**16)
 def key(name: str) -> str:
     """A name without case, punctuation, units or "id", so that "Ad ID" and "ad" agree."""
     word = re.sub(r"\([^()]*\)|\[[^][]*]|[\W_]", "", name[:100].casefold())

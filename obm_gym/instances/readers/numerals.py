@@ -18,7 +18,7 @@ _FORM = (
 )
 _FORMS = {".": re.compile(_FORM.format(",", ".")), ",": re.compile(_FORM.format(".", ","))}
 _GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
-_PLAIN = re.compile(r"[-+0-9.eE]*")
+_PLAIN = {mark: re.compile(f"[-+0-9eE{mark}]*") for mark in ".,"}
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TRUTH = {"true": "1", "false": "0"}
 _UNITS = "%$€£¥"
@@ -42,12 +42,15 @@ def parse_numbers(
     texts: list[str], lines: Sequence[int], sheet: Sheet, options: Options, what: str, remedy: str
 ) -> np.ndarray:
     """The values of `texts`, each a `what` (such as "weight") from the matching one of `lines`."""
-    # A file with semicolons most likely comes from a place where 1.234 is over a thousand.
-    point_is_safe = options.decimal == "." or (not options.decimal and sheet.delimiter != ";")
-    if point_is_safe and _PLAIN.fullmatch("".join(texts)):
-        with suppress(ValueError):
-            return np.fromiter(map(float, texts), np.float64, len(texts))
-    mark = options.decimal or _decimal_mark(texts, lines, sheet, options)
+    joined = "".join(texts)
+    only_points = not _points_may_group(texts, sheet) and _PLAIN["."].fullmatch(joined)
+    mark = options.decimal or ("." if only_points else _decimal_mark(texts, lines, sheet, options))
+    if mark == "," and not options.decimal:
+        sheet.origin.notes.append("Numbers were read with a decimal comma.")
+    if _PLAIN[mark].fullmatch(joined):
+        with suppress(ValueError):  # the loop below finds the line
+            plain = (float(text.replace(",", ".")) for text in texts)
+            return np.fromiter(plain, np.float64, len(texts))
     form, grouping = _FORMS[mark], _GROUPING[mark]
     values, units = np.empty(len(texts)), set()
     for k, text in enumerate(texts):
@@ -67,9 +70,14 @@ def parse_numbers(
             units.add(unit)
             if len(units) > 1:
                 raise sheet.origin.error(f"{show(text)} is in a second unit. Use one.", lines[k])
-    if mark == "," and not options.decimal:
-        sheet.origin.notes.append("Numbers were read with a decimal comma.")
     return values
+
+
+def _points_may_group(texts: list[str], sheet: Sheet) -> bool:
+    """Whether the file may come from a spreadsheet in which 1.234 is over a thousand."""
+    if sheet.delimiter == "\t":
+        return any("." not in text for text in texts)
+    return sheet.delimiter == ";"
 
 
 def _split(text: str) -> tuple[str, str]:
@@ -88,13 +96,13 @@ def _split(text: str) -> tuple[str, str]:
 
 def _decimal_mark(texts: list[str], lines: Sequence[int], sheet: Sheet, options: Options) -> str:
     """The mark of the first number that can be read only one way."""
-    doubtful = None
+    doubtful, points_may_group = None, _points_may_group(texts, sheet)
     for k, text in enumerate(texts):
         if isinstance(text, Exact) or not ("," in text or "." in text):
             continue
         bare = _split(text)[0]
         if _EITHER_WAY.fullmatch(bare):
-            if doubtful is None and ("," in bare or sheet.delimiter == ";"):
+            if doubtful is None and ("," in bare or points_may_group):
                 doubtful = k
             continue
         for mark, form in _FORMS.items():

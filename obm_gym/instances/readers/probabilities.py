@@ -16,7 +16,7 @@ from obm_gym.instances.readers.frames import frame_sheet, is_frame
 from obm_gym.instances.readers.labels import TypeIndex, label_columns, names_types
 from obm_gym.instances.readers.layout import Layout, find_layout
 from obm_gym.instances.readers.logs import read_log
-from obm_gym.instances.readers.numerals import parse_numbers
+from obm_gym.instances.readers.numerals import is_number, parse_numbers
 from obm_gym.instances.readers.options import Column, Options, option
 from obm_gym.instances.readers.rows import Origin, Sheet, count, show, show_all
 
@@ -79,11 +79,11 @@ def _is_header(cells: list[str], index: TypeIndex) -> bool:
 
 def _from_sheet(sheet: Sheet, index: TypeIndex, options: Options) -> tuple[Entries, str]:
     """The entries, and the name of their column."""
-    listed = sheet.head[0][1]
-    header = False if listed[0] in index else None
-    layout = find_layout(
-        sheet, True if sheet.index_columns else header, (), partial(_is_header, index=index)
-    )
+    first = sheet.head[0][1]
+    # A row with a type or a number is an entry, unless the number is pandas' name for a column.
+    is_entry = any(text in index or is_number(text) for text in first) and first != ["", "0"]
+    header = False if is_entry and not sheet.index_columns else None
+    layout = find_layout(sheet, header, (), partial(_is_header, index=index))
     label_column, value_column = _columns(layout, index)
     layout.note_ignored([label_column, value_column])
     labels, texts, lines = [], [], []
@@ -102,11 +102,15 @@ def _from_sheet(sheet: Sheet, index: TypeIndex, options: Options) -> tuple[Entri
 def _columns(layout: Layout, index: TypeIndex) -> tuple[int, int]:
     header = layout.header or []
     named = names.find(header, names.PROBABILITIES) or names.find(header, names.COUNTS)
-    labels = [column for column in label_columns(layout, index) if column not in named]
-    if len(layout.used) > 2:
-        labels = [column for column in labels if not layout.is_index(column)] or labels
-    if len(layout.used) == 2:
-        labels = labels[:1]  # counts may look like numbered labels, which then come first
+    columns = [column for column in layout.used if column not in named]
+    if len(columns) == len(layout.used) == 2 and all(map(layout.is_numeric, columns)):
+        # Counts and numbered labels look alike, so without names the labels come first.
+        labels = names.find(header, names.TYPES) or columns[:1]
+        layout.sheet.origin.notes.append(f"Read {layout.describe(labels[0])} as the labels.")
+    else:
+        labels = [k for k in label_columns(layout, index, columns) if k in columns]
+    if len(labels) > 1:
+        labels = [column for column in labels if not layout.is_numeric(column)]
     others = [k for k in layout.used if k not in labels and not layout.is_index(k)]
     values = named or (others if len(others) == 1 else [*filter(layout.is_numeric, others)])
     if len(labels) != 1 or len(values) != 1:

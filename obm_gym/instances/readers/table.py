@@ -10,19 +10,21 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.instances.readers import names
 from obm_gym.instances.readers.edges import Edges
-from obm_gym.instances.readers.layout import Layout
+from obm_gym.instances.readers.layout import SAMPLE_COLUMNS, Layout
 from obm_gym.instances.readers.numerals import is_number, parse_numbers
 from obm_gym.instances.readers.options import Options, option
 from obm_gym.instances.readers.rows import Origin, show, show_all
 
-_NO_EDGE = frozenset({"", "0", "0.0"})
+_ZEROS = frozenset({"0", "0.0", "False", "FALSE"})
+_NO_EDGE = _ZEROS | {""}
+_GENERIC_STEMS = ("", "v", "x", "col", "column", "field", "var", "node")
 _BYTES_PER_ENTRY = 200
 
 
 def is_table(layout: Layout) -> bool:
     """Tell a table from an edge list, or refuse a sheet that may be either."""
     header = layout.header or []
-    columns = _without_index(layout)
+    columns = _without_index(layout)[:SAMPLE_COLUMNS]
     if names.names_both_sides(header) or len(columns) < 2:
         return False
     first, second, *more = columns
@@ -35,20 +37,23 @@ def is_table(layout: Layout) -> bool:
     if 2 * sum(map(layout.is_numeric, more)) < len(more):
         return False
     cells = {text for column in columns[1:] for text in layout.values(column)}
-    binary = cells <= _NO_EDGE | {"1", "1.0", "True", "False"}
+    has_zeros = any(text in _ZEROS for column in more for text in layout.values(column))
+    binary = has_zeros and cells <= _ZEROS | {"", "1", "1.0", "True", "TRUE"}
     labels = layout.values(first)
     distinct = len(set(labels)) == len(labels)
     if layout.header is None:
         if len(more) > 1 and (binary or layout.has_fractions(second)):
             return True
         # Three columns are an edge list, unless zeros make them look like a small matrix.
-        has_zeros = bool(_NO_EDGE.intersection(layout.values(more[0])) - {""})
         if len(more) == 1 and not (has_zeros and (binary or len(labels) <= 3)):
             return False
     else:
-        stems = {layout.name(column).rstrip("0123456789") for column in columns[1:]}
-        series = len(stems) == 1 and stems != {""}  # such as ad1, ad2
-        if series or binary or layout.has_fractions(second) or "" in layout.values(second):
+        if names.key(layout.name(first)) in names.ADS:
+            return False  # a table the wrong way round is refused as an edge list
+        stem, *stems = {names.key(layout.name(k)).rstrip("0123456789") for k in columns[1:]}
+        series = not stems and stem not in _GENERIC_STEMS  # such as ad1, ad2
+        gaps = distinct and "" in layout.values(second)
+        if series or binary or gaps or layout.has_fractions(second):
             return True
         if not distinct and not layout.is_numeric(first):
             return False
@@ -96,7 +101,10 @@ def read_table(layout: Layout, options: Options) -> Edges:
             checked = len(texts)
             limits.check_size(n_edges=checked)
             limits.check_memory("The table", checked * _BYTES_PER_ENTRY, "Use fewer edges.")
-    remedy = "Write a number, or leave the cell empty where there is no edge."
+    remedy = (
+        "Write a number, or leave the cell empty for no edge. In a table, the labels come first "
+        "and every other column is an ad."
+    )
     weights = parse_numbers(texts, lines, layout.sheet, options, "weight", remedy)
     entries = [np.asarray(types), np.asarray(ads), weights, np.asarray(lines)]
     type_labels = list(type_lines)
