@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import math
 import operator
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 
@@ -31,3 +33,17 @@ def one_of(what: str, value: Any, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(value), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise ValueError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return `value` as a float, refusing anything that is not finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)
+
+
+def checked_confidence(value: Any) -> float:
+    """Return a confidence level as a float."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {value!r}.")
+    return float(value)

@@ -1,0 +1,48 @@
+"""The baseline agents, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from obm_baselines.agents.dual_prices import DualPriceAgent
+from obm_baselines.agents.dynamic import DynamicAgent
+from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor
+from obm_baselines.agents.ranking import Ranking
+from obm_baselines.agents.scarcity import Scarcity
+from obm_baselines.agents.simple import Greedy, MinDegree, Random
+from obm_baselines.agents.suggested import SingleMatching, TwoMatching
+from obm_gym import Agent
+from obm_gym.support import InstanceLike, OptimalAgent, one_of
+
+_AGENTS: dict[str, Callable[..., Agent]] = {
+    "random": Random,
+    "greedy": Greedy,
+    "ranking": Ranking,
+    "matching": SingleMatching,
+    "two-matching": TwoMatching,
+    "cover": partial(DualPriceAgent, cuts=()),
+    "probability": partial(DualPriceAgent, cuts=("edge",)),
+    "right-star": partial(DualPriceAgent, cuts=("right-star",)),
+    "left-star": partial(DualPriceAgent, cuts=("left-star",)),
+    "subgraph": partial(DualPriceAgent, cuts=("subgraph",)),
+    "min-degree": MinDegree,
+    "swor": Swor,
+    "poisson-ocs": PoissonOCS,
+    "regularized-greedy": RegularizedGreedy,
+    "dynamic": DynamicAgent,
+    "scarcity": Scarcity,
+    "optimal": OptimalAgent,
+}
+AGENT_NAMES = tuple(_AGENTS)
+
+
+def make_agent(name: str, instance: InstanceLike, seed: int = 0, **options: Any) -> Any:
+    """The baseline called `name`, an `obm_gym.Agent`, ready to play `instance`.
+
+    `seed` drives the agent's own chance, never the arrivals. `options` go to the ceiling that the
+    agent is built from: `budget` and `time_limit` for the LP's agents, `iterations` for
+    "dynamic", and `episodes` for "swor", "poisson-ocs" and "regularized-greedy".
+    """
+    return _AGENTS[one_of("agent", name, _AGENTS)](instance, seed, **options)

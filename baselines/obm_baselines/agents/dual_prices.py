@@ -1,0 +1,94 @@
+"""The policies of section 4: approximations (10) to (14), from an LP's duals.
+
+All five are cases of (14). Keeping ad j, with t - 1 draws to come and free ads S, is worth
+
+    r_j + sum over the cuts (I, J) with j in J of p_IJ * P(B(t - 1, p(I)) >= |J & S|),
+
+since that is what j adds to E[min(|J & S|, B)]. Where every J is one ad, as in (10) to (12), the
+price does not depend on S, and the policy is a ranking for each step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from obm_baselines.agents.priced import PriceAgent
+from obm_gym import Turn, lp_bound
+from obm_gym.support import InstanceLike, at_least, expected_matches, kernel, read_observation
+
+CACHED_TAILS = 10_000_000
+
+
+class DualPriceAgent(PriceAgent):
+    """`bound` is the solved LP, with the duals q, r and p."""
+
+    def __init__(
+        self, instance: InstanceLike, seed: int = 0, cuts: Iterable[str] = (), **options: Any
+    ) -> None:
+        super().__init__(instance, seed)
+        self.bound = lp_bound(self.instance, cuts, **options)
+        # Cuts on several ads come first: they alone need their free ads counted.
+        self._cuts = priced = sorted(self.bound.cuts, key=lambda cut: len(cut.ads) == 1)
+        sizes = np.array([len(cut.ads) for cut in priced], np.int64)
+        members = np.concatenate([np.empty(0, np.int64), *(cut.ads for cut in priced)])
+        entries = (np.ones(len(members)), (members, np.repeat(np.arange(len(priced)), sizes)))
+        self._by_ad = sparse.csr_array(entries, shape=(self.instance.n_ads, len(priced)))
+        self.tally = self._by_ad[:, : (sizes > 1).sum()]
+        self._cut_prices = np.array([cut.price for cut in priced])
+        self._masses = np.array([self.instance.probabilities[c.impressions].sum() for c in priced])
+
+        # Cuts with the same p(I) share one run of tail probabilities, for counts 0 to |J|.
+        masses, kinds = np.unique(self._masses, return_inverse=True)
+        lengths = np.zeros(len(masses), np.int64)
+        np.maximum.at(lengths, kinds, sizes + 1)
+        starts = np.cumsum(lengths) - lengths
+        self._run_starts, self._run_masses = starts[kinds], np.repeat(masses, lengths)
+        self._run_counts = np.arange(lengths.sum()) - np.repeat(starts, lengths)
+        self._tails: dict[int, np.ndarray] = {}
+
+    def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
+        draws = turn.steps_left - 1
+        if (tails := self._tails.get(draws)) is None:
+            tails = at_least(self._run_counts, draws, self._run_masses)
+            if len(self._tails) * (len(tails) + 20) < CACHED_TAILS:
+                self._tails[draws] = tails
+        cuts = (self._by_ad.indptr, self._by_ad.indices, self._cut_prices, self._run_starts)
+        return self.bound.ad_prices[ads] + _cut_terms(rows, ads, turn.tallies, *cuts, tails)
+
+    def approximate_value(self, observation: Mapping[str, Any]) -> Any:
+        """v_t(i, S) of (10) to (14), for one observation or a batch. It is never below v*."""
+        impressions, available, steps, single = read_observation(self.instance, observation)
+        q, p = self.bound.impression_prices, self.instance.probabilities
+        values = q[impressions] + (steps - 1) * (p @ q) + available @ self.bound.ad_prices
+        for cut, mass in zip(self._cuts, self._masses, strict=True):
+            free = available[:, cut.ads].sum(axis=1)
+            in_hand = np.isin(impressions, cut.impressions) & (free > 0)
+            values += cut.price * (in_hand + expected_matches(free - in_hand, steps - 1, mass))
+        values[steps == 0] = 0
+        return float(values[0]) if single else values
+
+
+@kernel
+def _cut_terms(
+    rows: np.ndarray,
+    ads: np.ndarray,
+    tallies: np.ndarray,
+    starts: np.ndarray,
+    cuts: np.ndarray,
+    cut_prices: np.ndarray,
+    run_starts: np.ndarray,
+    tails: np.ndarray,
+) -> np.ndarray:
+    terms = np.empty(len(ads))
+    for k in range(len(ads)):
+        total = 0.0
+        for entry in range(starts[ads[k]], starts[ads[k] + 1]):
+            cut = cuts[entry]
+            free = int(tallies[rows[k], cut]) if cut < tallies.shape[1] else 1
+            total += cut_prices[cut] * tails[run_starts[cut] + free]
+        terms[k] = total
+    return terms

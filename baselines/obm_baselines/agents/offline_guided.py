@@ -1,0 +1,106 @@
+"""Rules guided by x_ij, how often edge (i, j) is in the offline optimum of sampled episodes."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from obm_gym import Agent, Instance, Turn, offline_bound
+from obm_gym.support import FITTING_SEEDS, InstanceLike, kernel
+
+THETA = 0.4253
+
+
+def offline_seconds(instance: Instance) -> float:
+    """Roughly one core's time for one episode's offline optimum, from the size alone."""
+    steps = instance.horizon
+    edges = steps * (1 + float(instance.probabilities @ np.diff(instance.indptr)))
+    if instance.weighted:
+        return 3e-9 * edges * (10 + min(steps, instance.n_ads, 4 * edges / steps + 100))
+    return 3e-8 * steps + 5e-9 * edges * (1 + math.log10(1 + steps / 100)) ** 2
+
+
+def default_episodes(instance: Instance) -> int:
+    """10,000, or as many as take about ten seconds."""
+    return int(np.clip(10 / offline_seconds(instance), 20, 10_000))
+
+
+@lru_cache(maxsize=1)  # the three rules are often made one after another
+def _frequencies(instance: Instance, episodes: int, seed: int) -> np.ndarray:
+    x = offline_bound(instance, episodes, FITTING_SEEDS + seed).z
+    x.setflags(write=False)
+    return x
+
+
+class _Guided(Agent):
+    """`x` has a value per edge, and `ad_totals` its sum x_j for each ad."""
+
+    def __init__(self, instance: InstanceLike, seed: int = 0, episodes: int | None = None) -> None:
+        super().__init__(instance, seed)
+        episodes = default_episodes(self.instance) if episodes is None else episodes
+        self.x = _frequencies(self.instance, episodes, self.seed)
+        self.ad_totals = np.bincount(self.instance.edge_ads, self.x, self.instance.n_ads)
+
+    def _to_come(self, turn: Turn) -> float:
+        return (turn.steps_left - 1) / self.instance.horizon
+
+
+class Swor(_Guided):
+    """Sampling without replacement: a free neighbour drawn in proportion to x_ij."""
+
+    kind = "randomized"
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return self.x[turn.edges]
+
+
+class PoissonOCS(_Guided):
+    """Poisson online correlated selection: in proportion to x_ij * exp(time gone * x_j)."""
+
+    kind = "randomized"
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return self.x[turn.edges] * np.exp((1 - self._to_come(turn)) * self.ad_totals[turn.ads])
+
+
+class RegularizedGreedy(_Guided):
+    """The free neighbour whose loss least lowers a potential of the x that is left."""
+
+    may_discard = False
+    tolerance = 1e-9
+
+    def __init__(self, instance: InstanceLike, seed: int = 0, episodes: int | None = None) -> None:
+        super().__init__(instance, seed, episodes)
+        self.tally = self._by_ad = sparse.csr_array(self.instance.matrix(self.x).T)
+        self._by_ad.eliminate_zeros()
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        s, a, b = self._to_come(turn), 1 - math.log(1 - THETA), 1 / THETA
+        alpha = 1 - (b * math.exp(-a * s) - a * math.exp(-b * s)) / (b - a)
+        beta = (math.exp(-a * s) - math.exp(-b * s)) / (b - a)
+        by_ad = (self._by_ad.indptr, self._by_ad.indices, self._by_ad.data)
+        drops = _potential_drops(turn.rows, turn.ads, turn.tallies, *by_ad)
+        return -(alpha * self.ad_totals[turn.ads] + beta * drops)
+
+
+@kernel(fastmath={"nnan", "nsz"})
+def _potential_drops(
+    rows: np.ndarray,
+    ads: np.ndarray,
+    left: np.ndarray,
+    starts: np.ndarray,
+    types: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """For each option, the sum over types of f(y) - f(y - x), with f(y) = min(y / THETA, 1)."""
+    drops = np.empty(len(ads))
+    for k in range(len(ads)):
+        total = 0.0
+        for entry in range(np.uint64(starts[ads[k]]), np.uint64(starts[ads[k] + 1])):
+            y = left[rows[k], np.uint64(types[entry])]
+            total += min(y, THETA) - min(y - x[entry], THETA)
+        drops[k] = total / THETA
+    return drops

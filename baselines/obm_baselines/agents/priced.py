@@ -1,0 +1,49 @@
+"""The choice that every price policy shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from obm_gym import Agent, Turn
+from obm_gym.support import InstanceLike, read_observation
+
+
+class PriceAgent(Agent):
+    """Takes the edge with the largest weight less its ad's price, what the ad is worth if kept.
+
+    With weights it discards when that is negative. Without them it matches whenever it can.
+    """
+
+    def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
+        super().__init__(instance, seed)
+        self.may_discard = self.instance.weighted
+        self.tolerance = 1e-9 * self.instance.max_weight  # duals carry rounding noise
+
+    def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
+        """The price of each free ad in `ads`, in its row of `turn`."""
+        raise NotImplementedError
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return turn.weights - self.price_of(turn, turn.rows, turn.ads)
+
+    def prices(self, observation: Mapping[str, Any] | None = None) -> np.ndarray:
+        """Every ad's price, for one observation or a batch: (m,) or (batch, m), 0 if matched.
+
+        With no observation, the (T, m) prices at each step if all ads were still free.
+        """
+        instance = self.instance
+        if observation is None:
+            steps, single = np.arange(instance.horizon, 0, -1), False
+            impressions, available = 0 * steps, np.ones((len(steps), instance.n_ads), np.int8)
+        else:
+            impressions, available, steps, single = read_observation(instance, observation)
+        prices = np.zeros(available.shape)
+        for t in set(steps.tolist()) - {0}:
+            own = np.flatnonzero(steps == t)
+            turn = self.turn(impressions[own], available[own], t)
+            rows, ads = np.divmod(np.flatnonzero(turn.available), instance.n_ads)
+            prices[own[rows], ads] = self.price_of(turn, rows, ads)
+        return prices[0] if single else prices

@@ -1,0 +1,64 @@
+"""Ranking, of Karp, Vazirani and Vazirani."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from obm_gym import Agent, Turn
+from obm_gym.support import kernel, mix
+
+U = np.uint64
+TAKEN = 2**32 - 1  # after every rank
+
+
+class Ranking(Agent):
+    """The first free neighbour in an order of the ads drawn afresh for each episode."""
+
+    kind = "history"
+    may_discard = False
+
+    def begin(self, noise: np.ndarray) -> np.ndarray:
+        return _ranks(noise, self.instance.n_ads)
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return -1.0 * turn.memory[turn.rows, turn.ads]
+
+    def play(self, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
+        if type(self).scores is not Ranking.scores:  # a subclass with its own rule
+            return None
+        return _play(arrivals, self.begin(noise), self.instance.indptr, self._narrow_ads)
+
+    @cached_property
+    def _narrow_ads(self) -> np.ndarray:
+        return self.instance.edge_ads.astype(np.uint32)
+
+
+@kernel
+def _ranks(noise: np.ndarray, n_ads: int) -> np.ndarray:
+    """31 random bits for each ad: their order is the ranking, with no sort."""
+    ranks = np.empty((len(noise), n_ads), np.uint32)
+    for row in range(len(noise)):
+        for ad in range(n_ads):
+            ranks[row, ad] = mix(noise[row], U(ad)) >> U(33)
+    return ranks
+
+
+@kernel
+def _play(
+    arrivals: np.ndarray, ranks: np.ndarray, indptr: np.ndarray, ads: np.ndarray
+) -> np.ndarray:
+    edges = np.empty_like(arrivals)
+    for row in range(len(arrivals)):
+        rank = ranks[row]
+        for step in range(arrivals.shape[1]):
+            i, best = U(arrivals[row, step]), U(TAKEN) << U(32)
+            # The edge rides in the low bits, so one branchless minimum finds it.
+            for edge in range(U(indptr[i]), U(indptr[i + U(1)])):
+                best = min(best, U(rank[ads[edge]]) << U(32) | U(edge))
+            edges[row, step] = -1
+            if best >> U(32) != TAKEN:
+                edges[row, step] = best & U(TAKEN)
+                rank[ads[best & U(TAKEN)]] = TAKEN
+    return edges

@@ -1,0 +1,77 @@
+"""The two heuristics of section 5: plan on the graph of types, and use only the planned edges."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_flow
+
+from obm_gym import Agent, Instance, Turn, offline_bound
+from obm_gym.support import InstanceLike, at_least, check_limit
+
+MAX_LP_EDGES = 500_000
+
+
+class _Suggested(Agent):
+    """Greedy on the edges that are true in `suggested`."""
+
+    def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
+        super().__init__(instance, seed)
+        problem = self.instance
+        # What an edge earns alone. In the paper's setting all earn alike, so the count decides.
+        appears = at_least(1, problem.horizon, problem.probabilities)
+        self.suggested = self._plan(problem.edge_weights * appears[problem.edge_impressions])
+
+    def _plan(self, gains: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return np.where(self.suggested[turn.edges], turn.weights, -1.0)
+
+
+class SingleMatching(_Suggested):
+    """Uses the edges of one maximum matching."""
+
+    def _plan(self, gains: np.ndarray) -> np.ndarray:
+        each_once = np.arange(self.instance.n_impressions)
+        chosen = np.zeros(len(gains), bool)
+        chosen[gains > 0] = offline_bound(
+            Instance(self.instance.matrix(gains)), arrivals=each_once
+        ).z
+        return chosen
+
+
+class TwoMatching(_Suggested):
+    """Uses the edges of a maximum 2-matching, in which every node has at most two."""
+
+    def _plan(self, gains: np.ndarray) -> np.ndarray:
+        if not gains.any():
+            return np.zeros(len(gains), bool)
+        if (gains == gains[0]).all():
+            return _most_edges(self.instance)
+        return _heaviest_edges(self.instance, gains)
+
+
+def _most_edges(instance: Instance) -> np.ndarray:
+    n, m = instance.n_impressions, instance.n_ads
+    types, ads, source, sink = instance.edge_impressions, n + instance.edge_ads, n + m, n + m + 1
+    tails = np.concatenate([types, np.full(n, source), np.arange(n, n + m)])
+    heads = np.concatenate([ads, np.arange(n), np.full(m, sink)])
+    room = np.concatenate([np.ones(len(types), np.int32), np.full(n + m, 2, np.int32)])
+    ends = (tails.astype(np.int32), heads.astype(np.int32))
+    network = sparse.csr_array((room, ends), shape=(sink + 1, sink + 1))
+    return maximum_flow(network, source, sink).flow[types, ads] > 0
+
+
+def _heaviest_edges(instance: Instance, gains: np.ndarray) -> np.ndarray:
+    from scipy.optimize import linprog  # slow to import, and only weights need it
+
+    check_limit("edges in a weighted 2-matching", instance.n_edges, MAX_LP_EDGES)
+    nodes = np.concatenate([instance.edge_impressions, instance.n_impressions + instance.edge_ads])
+    rows = sparse.csr_array((np.ones(len(nodes)), (nodes, np.tile(np.arange(len(gains)), 2))))
+    # The vertices of this LP are whole, and the simplex method ends on one.
+    twos = np.full(rows.shape[0], 2)
+    result = linprog(-gains / gains.max(), rows, twos, bounds=(0, 1), method="highs-ds")
+    if not result.success:
+        raise RuntimeError(f"HiGHS failed on the 2-matching: {result.message}")
+    return result.x > 0.5

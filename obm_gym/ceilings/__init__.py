@@ -1,0 +1,1 @@
+"""Ceilings on the expected reward: the exact optimum, relaxations and sampled bounds."""

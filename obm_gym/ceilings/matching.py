@@ -1,0 +1,155 @@
+"""Maximum matchings of one episode's arrivals to the ads.
+
+Both searches take polynomial time on every graph, which SciPy's depth-first one does not. Each
+fills `matched[step]` with the edge that the arrival of that step takes, or -1.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from obm_gym.compiled import kernel
+
+U = np.uint64  # an unsigned index spares numba its check for a negative one
+
+
+@kernel
+def match_most(
+    arrivals: np.ndarray, indptr: np.ndarray, ads: np.ndarray, n_ads: int, matched: np.ndarray
+) -> None:
+    """Maximum cardinality, by breadth-first augmenting paths, taking the arrivals in turn."""
+    horizon, n = len(arrivals), len(indptr) - 1
+    holder = np.full(n_ads, -1, np.int64)  # the step that has each ad
+    cursor = indptr[:-1].copy()  # matched ads stay matched, so no free one lies before this
+    seen = np.zeros(n, np.int64)
+    # A failed search shows that no later one need enter the types that it reached.
+    dead = horizon + 1
+    queue, parent, via = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
+
+    for root in range(horizon):
+        matched[root] = -1
+        if seen[arrivals[root]] == dead:
+            continue
+        seen[arrivals[root]] = root + 1
+        queue[0], head, size = root, 0, 1
+        edge = _next_free(arrivals[root], indptr, ads, holder, cursor)
+        while edge < 0 and head < size:
+            i = arrivals[queue[head]]
+            for through in range(U(indptr[i]), U(indptr[i + 1])):
+                step = holder[U(ads[through])]
+                other = arrivals[U(step)]
+                if seen[U(other)] <= root:
+                    seen[other] = root + 1
+                    queue[size], parent[size], via[size] = step, head, through
+                    size += 1
+                    edge = _next_free(other, indptr, ads, holder, cursor)
+                    if edge >= 0:
+                        break
+            head += 1
+        if edge < 0:
+            for k in range(size):
+                seen[arrivals[queue[k]]] = dead
+            continue
+        k = size - 1
+        while True:
+            matched[queue[k]], holder[ads[edge]] = edge, queue[k]
+            if k == 0:
+                break
+            edge, k = via[k], parent[k]
+
+
+@kernel(inline="always")
+def _next_free(
+    i: int, indptr: np.ndarray, ads: np.ndarray, holder: np.ndarray, cursor: np.ndarray
+) -> int:
+    edge, stop = cursor[i], indptr[i + 1]
+    while edge < stop and holder[U(ads[U(edge)])] >= 0:
+        edge += 1
+    cursor[i] = edge
+    return edge if edge < stop else -1
+
+
+@kernel
+def match_heaviest(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    n_ads: int,
+    matched: np.ndarray,
+) -> None:
+    """Maximum weight, by shortest augmenting paths. Step s owns edges starts[s] to stops[s] - 1.
+
+    Ads carry prices. A new arrival bids until it, or someone it displaces, takes a free ad or
+    drops out with no profit left.
+    """
+    holder, price = np.full(n_ads, -1, np.int64), np.zeros(n_ads)
+    distance = np.full(n_ads, np.inf)
+    from_step, via = np.empty(n_ads, np.int64), np.empty(n_ads, np.int64)
+    reached, settled = np.empty(n_ads, np.int64), np.zeros(n_ads, np.bool_)
+    heap, place = np.empty(n_ads, np.int64), np.empty(n_ads, np.int64)
+
+    for root in range(len(starts)):
+        matched[root] = -1
+        step, base, n_reached, size = root, 0.0, 0, 0
+        # The cheapest end so far: `last_step` takes `last_edge`, or drops out if that is -1.
+        best, last_step, last_edge = 0.0, root, -1
+        while True:
+            for edge in range(U(starts[step]), U(stops[step])):
+                ad = U(ads[edge])
+                length = base + price[ad] - weights[edge]
+                if length < best and length < distance[ad] and not settled[ad]:
+                    if holder[ad] < 0:
+                        best, last_step, last_edge = length, step, np.int64(edge)
+                        continue
+                    if distance[ad] == np.inf:
+                        reached[n_reached], place[ad] = ad, size
+                        n_reached, size = n_reached + 1, size + 1
+                    distance[ad], from_step[ad], via[ad] = length, step, edge
+                    _rise(heap, place, distance, np.int64(ad))
+            if size == 0 or distance[heap[0]] >= best:
+                break
+            nearest, size = heap[0], size - 1
+            _sink(heap, place, distance, size)
+            settled[nearest], step = True, holder[nearest]
+            base = distance[nearest] + weights[matched[step]] - price[nearest]
+            if base < best:
+                best, last_step, last_edge = base, step, -1
+
+        for j in reached[:n_reached]:
+            if settled[j]:
+                price[j] += max(0.0, best - distance[j])
+            distance[j], settled[j] = np.inf, False
+        while True:
+            given_up, matched[last_step] = matched[last_step], last_edge
+            if last_edge >= 0:
+                holder[ads[last_edge]] = last_step
+            if last_step == root:
+                break
+            last_step, last_edge = from_step[ads[given_up]], via[ads[given_up]]
+
+
+@kernel
+def _rise(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, item: int) -> None:
+    at = place[item]
+    while at and keys[heap[(at - 1) >> 1]] > keys[item]:
+        heap[at] = heap[(at - 1) >> 1]
+        place[heap[at]] = at
+        at = (at - 1) >> 1
+    heap[at], place[item] = item, at
+
+
+@kernel
+def _sink(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, size: int) -> None:
+    """Refill the top of the heap with the item just past its new `size`."""
+    item, at = heap[size], 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
+            child += 1
+        if keys[heap[child]] >= keys[item]:
+            break
+        heap[at] = heap[child]
+        place[heap[at]] = at
+        at = child
+    heap[at], place[item] = item, at

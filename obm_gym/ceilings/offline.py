@@ -1,0 +1,90 @@
+"""The offline optimum: the best matching of each episode, chosen with hindsight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from obm_gym.ceilings.components import heaviest_edges
+from obm_gym.ceilings.matching import match_heaviest, match_most
+from obm_gym.ceilings.result import Ceiling, standard_error
+from obm_gym.compiled import kernel, spans, thread_map
+from obm_gym.instances.arrival_kernels import Episodes
+from obm_gym.instances.loading import InstanceLike, load_instance
+from obm_gym.progress import track
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OfflineBound(Ceiling):
+    """`z` says how often each edge is in an episode's best matching.
+
+    An episode often has many best matchings, so `z` depends on how ties are broken.
+    """
+
+    z: np.ndarray = field(repr=False)
+
+
+@kernel
+def _most(
+    arrivals: np.ndarray, indptr: np.ndarray, ads: np.ndarray, n_ads: int, matched: np.ndarray
+) -> None:
+    for row in range(len(arrivals)):
+        match_most(arrivals[row], indptr, ads, n_ads, matched[row])
+
+
+@kernel
+def _heaviest(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    n_ads: int,
+    matched: np.ndarray,
+) -> None:
+    for row in range(len(starts)):
+        match_heaviest(starts[row], stops[row], ads, weights, n_ads, matched[row])
+
+
+def offline_bound(
+    instance: InstanceLike, episodes: int = 10_000, seed: int = 0, *, arrivals: Any = None
+) -> OfflineBound:
+    """The mean of the maximum-weight matching, on the episodes that `evaluate` plays for `seed`.
+
+    `arrivals` gives recorded episodes to use in their place: T types, or a row of T for each.
+    """
+    problem = load_instance(instance)
+    source = Episodes.of(problem, episodes, seed, arrivals)
+    indptr, m = problem.indptr, problem.n_ads
+    # Trying the least wanted ads first leaves few arrivals in need of a search.
+    demand = np.bincount(problem.edge_ads, problem.probabilities[problem.edge_impressions], m)
+    order = np.lexsort((demand[problem.edge_ads], problem.edge_impressions))
+    ads, weights = problem.edge_ads[order], problem.edge_weights[order]
+    rewards_of = np.append(weights, 0.0)  # -1 is no edge
+    heaviest = heaviest_edges(problem)
+
+    def solve(span: range) -> tuple[np.ndarray, np.ndarray]:
+        types = source.arrivals(span)
+        matched = np.empty_like(types)
+        if problem.weighted:
+            # Those who can pay most go first, so that few are displaced later.
+            types = np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
+            _heaviest(indptr[types], indptr[types + 1], ads, weights, m, matched)
+        else:
+            _most(types, indptr, ads, m, matched)
+        return rewards_of[matched].sum(axis=1), matched[matched >= 0]
+
+    batches = spans(source.count, max(1, 30_000 // problem.horizon))
+    rewards, counts = [], np.zeros(problem.n_edges)
+    for totals, used in track(thread_map(solve, batches), "offline optimum", len(batches)):
+        rewards.append(totals)
+        np.add.at(counts, order[used], 1.0)
+    sample = np.concatenate(rewards)
+    return OfflineBound(
+        value=float(sample.mean()),
+        kind="sampled",
+        stderr=standard_error(sample),
+        rewards=sample,
+        z=counts / source.count,
+    )

@@ -1,0 +1,230 @@
+"""Compiled search, storage and recursion for the DP over connected pieces."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from obm_gym.compiled import kernel
+
+# These allocate nothing, and counting references to their many arrays would double their time.
+helper = kernel(_nrt=False)
+
+
+class Graph(NamedTuple):
+    type_starts: np.ndarray
+    type_ads: np.ndarray
+    ad_starts: np.ndarray
+    ad_types: np.ndarray
+    codes: np.ndarray  # random bits per ad; a set hashes to their XOR
+
+
+class Index(NamedTuple):
+    """A hash table of pieces. Piece p is members[starts[p]:starts[p + 1]]."""
+
+    slots: np.ndarray  # a piece's number + 1, or 0
+    starts: np.ndarray
+    members: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """Marks of a search. Each search has a new number, so nothing is ever cleared."""
+
+    ad_marks: np.ndarray
+    type_marks: np.ndarray
+    found: np.ndarray
+    clock: np.ndarray
+
+
+@helper
+def _flood(graph: Graph, free: np.ndarray, start: int, scratch: Scratch) -> tuple[int, int]:
+    """Put the free ads connected to `start` in `found`. Returns their count and the visits."""
+    scratch.clock[0] += 1
+    mark, found = scratch.clock[0], scratch.found
+    found[0], scratch.ad_marks[start] = start, mark
+    done, size, visits = 0, 1, 0
+    while done < size:
+        ad = found[done]
+        done += 1
+        for k in range(graph.ad_starts[ad], graph.ad_starts[ad + 1]):
+            i = graph.ad_types[k]
+            if scratch.type_marks[i] != mark:
+                scratch.type_marks[i] = mark
+                for edge in range(graph.type_starts[i], graph.type_starts[i + 1]):
+                    other = graph.type_ads[edge]
+                    visits += 1
+                    if free[other] and scratch.ad_marks[other] != mark:
+                        found[size], scratch.ad_marks[other] = other, mark
+                        size += 1
+    return size, visits
+
+
+@helper
+def _slot(graph: Graph, index: Index, size: int, scratch: Scratch) -> int:
+    """The slot that holds the piece just flooded, or the empty one where it belongs."""
+    code = np.uint64(0)
+    for k in range(size):
+        code ^= graph.codes[scratch.found[k]]
+    slot = np.int64(code >> np.uint64(1)) & (len(index.slots) - 1)
+    while index.slots[slot]:
+        start, stop = index.starts[index.slots[slot] - 1], index.starts[index.slots[slot]]
+        if stop - start == size:
+            while start < stop and scratch.ad_marks[index.members[start]] == scratch.clock[0]:
+                start += 1
+            if start == stop:
+                break
+        slot = (slot + 1) & (len(index.slots) - 1)
+    return slot
+
+
+@helper
+def _split(
+    graph: Graph, index: Index, free: np.ndarray, ads: np.ndarray, out: np.ndarray, scratch: Scratch
+) -> int:
+    """Put in `out` the pieces that hold the free ones among `ads`. Returns their count."""
+    count, before = 0, scratch.clock[0]
+    for ad in ads:
+        if free[ad] and scratch.ad_marks[ad] <= before:
+            size, _ = _flood(graph, free, np.int64(ad), scratch)
+            out[count] = index.slots[_slot(graph, index, size, scratch)] - 1
+            count += 1
+    return count
+
+
+@kernel
+def list_pieces(
+    graph: Graph, index: Index, roots: np.ndarray, budget: float, scratch: Scratch
+) -> tuple[int, int]:
+    """Store every connected subset of `roots`. Returns their count (-1: too many) and visits."""
+    free = np.zeros(len(graph.codes), np.int8)
+    count, visits, piece = 0, 0, -1
+    while piece < count:
+        ads = roots if piece < 0 else index.members[index.starts[piece] : index.starts[piece + 1]]
+        for ad in ads:
+            free[ad] = 1
+        # The roots are split as they are, and each piece once without each of its ads.
+        for gone in ads[: 1 if piece < 0 else len(ads)]:
+            free[gone] = piece < 0
+            before = scratch.clock[0]
+            for ad in ads:
+                if free[ad] and scratch.ad_marks[ad] <= before:
+                    size, cost = _flood(graph, free, np.int64(ad), scratch)
+                    visits += cost + 2 * size + 20
+                    slot = _slot(graph, index, size, scratch)
+                    if not index.slots[slot]:
+                        start = index.starts[count]
+                        if count + 1 == len(index.starts) or start + size > len(index.members):
+                            return -1, visits
+                        for k in range(size):
+                            index.members[start + k] = scratch.found[k]
+                        count += 1
+                        index.slots[slot], index.starts[count] = count, start + size
+            free[gone] = 1
+            if visits > budget:
+                return -1, visits
+        for ad in ads:
+            free[ad] = 0
+        piece += 1
+    return count, visits
+
+
+@kernel
+def solve_pieces(
+    graph: Graph,
+    index: Index,
+    pieces: np.ndarray,
+    weights: np.ndarray,
+    probabilities: np.ndarray,
+    table: np.ndarray,
+    scratch: Scratch,
+) -> None:
+    """Fill the rows of `pieces`, whose subsets' rows are already filled."""
+    m, horizon = len(graph.codes), table.shape[1] - 1
+    free, local, parts = np.zeros(m, np.int8), np.zeros(m, np.int64), np.empty(m, np.int64)
+    ends = np.empty(len(probabilities), np.int64)
+    chances = np.empty(len(probabilities))
+    edge_ads, edge_weights = np.empty(len(weights), np.int64), np.empty(len(weights))
+    for piece in pieces:
+        ads = index.members[index.starts[piece] : index.starts[piece + 1]]
+        for a, ad in enumerate(ads):
+            free[ad], local[ad] = 1, a
+        without = np.zeros((len(ads), horizon))  # V_t of the piece less each ad
+        for a, ad in enumerate(ads):
+            free[ad] = 0
+            for part in parts[: _split(graph, index, free, ads, parts, scratch)]:
+                for t in range(horizon):
+                    without[a, t] += table[part, t]
+            free[ad] = 1
+
+        scratch.clock[0] += 1
+        n_types, n_edges = 0, 0
+        for ad in ads:
+            for i in graph.ad_types[graph.ad_starts[ad] : graph.ad_starts[ad + 1]]:
+                if scratch.type_marks[i] != scratch.clock[0]:
+                    scratch.type_marks[i] = scratch.clock[0]
+                    for edge in range(graph.type_starts[i], graph.type_starts[i + 1]):
+                        if free[graph.type_ads[edge]]:
+                            edge_ads[n_edges] = local[graph.type_ads[edge]]
+                            edge_weights[n_edges] = weights[edge]
+                            n_edges += 1
+                    ends[n_types], chances[n_types] = n_edges, probabilities[i]
+                    n_types += 1
+
+        for t in range(horizon):
+            keep, gain, edge = table[piece, t], 0.0, 0
+            for i in range(n_types):
+                best = keep
+                while edge < ends[i]:
+                    best = max(best, edge_weights[edge] + without[edge_ads[edge], t])
+                    edge += 1
+                gain += chances[i] * (best - keep)
+            table[piece, t + 1] = keep + gain
+        for ad in ads:
+            free[ad] = 0
+
+
+@kernel
+def set_values(
+    graph: Graph,
+    index: Index,
+    table: np.ndarray,
+    available: np.ndarray,
+    ads: np.ndarray,
+    draws: int,
+    scratch: Scratch,
+) -> np.ndarray:
+    """For each row, V_draws of the free ones among `ads`."""
+    values, parts = np.zeros(len(available)), np.empty(len(ads), np.int64)
+    for row in range(len(available)):
+        for part in parts[: _split(graph, index, available[row], ads, parts, scratch)]:
+            values[row] += table[part, draws]
+    return values
+
+
+@kernel
+def ad_prices(
+    graph: Graph,
+    index: Index,
+    table: np.ndarray,
+    available: np.ndarray,
+    rows: np.ndarray,
+    ads: np.ndarray,
+    draws: int,
+    scratch: Scratch,
+) -> np.ndarray:
+    """What each of `ads` adds to V_draws of its own piece in its row."""
+    m = available.shape[1]
+    prices, parts, free = np.empty(len(ads)), np.empty(m, np.int64), np.zeros(m, np.int8)
+    for k, ad in enumerate(ads):
+        size, _ = _flood(graph, available[rows[k]], ad, scratch)
+        piece = index.slots[_slot(graph, index, size, scratch)] - 1
+        members = index.members[index.starts[piece] : index.starts[piece + 1]]
+        for member in members:
+            free[member] = member != ad
+        prices[k] = table[piece, draws]
+        for part in parts[: _split(graph, index, free, members, parts, scratch)]:
+            prices[k] -= table[part, draws]
+        for member in members:
+            free[member] = 0
+    return prices

@@ -1,0 +1,155 @@
+"""The DP (1) over all subsets of a component's ads.
+
+With V_t(S) the value of free ads S and t draws to come, (1) reads
+V_t(S) = V_(t-1)(S) + sum_i p_i max(0, max_j w_ij + V_(t-1)(S - j) - V_(t-1)(S)).
+A subset is a bit mask. Its low bits index a block that fits the cache, and each pass runs along
+a block with no branch, so the compiler vectorises it.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from obm_gym.ceilings.components import Part
+from obm_gym.compiled import kernel, thread_count, thread_map
+from obm_gym.progress import track
+
+BLOCK_BITS = 8
+THREADED_ADS = 18  # below this, a step is shorter than starting threads
+GONE = -1e300  # the gain from an ad that is not in the subset
+U = np.uint64
+
+
+@kernel
+def advance(
+    old: np.ndarray,
+    new: np.ndarray,
+    blocks: np.ndarray,
+    n_ads: int,
+    indptr: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    probabilities: np.ndarray,
+) -> None:
+    """One step of the recursion, from `old` into the given blocks of `new`."""
+    low = min(n_ads, BLOCK_BITS)
+    size = U(1 << low)
+    change = np.full((n_ads + 1, size), GONE)  # V(S - j) - V(S); the last row pads a pass
+    absent = np.zeros((low, size))
+    for j in range(low):
+        for s in range(1 << low):
+            absent[j, s] = 0.0 if s >> j & 1 else GONE
+    best, total = np.empty(size), np.empty(size)
+    rows, rewards = np.empty(n_ads + 4, np.uint64), np.zeros(n_ads + 4)
+
+    for block in blocks:
+        start = U(block << low)
+        for j in range(n_ads):
+            if j < low:
+                bit = U(1 << j)
+                for u in range(size - bit):
+                    change[j, u + bit] = old[start + u] - old[start + u + bit] + absent[j, u + bit]
+            elif block >> (j - low) & 1:
+                without = start - U(1 << j)
+                for u in range(size):
+                    change[j, u] = old[without + u] - old[start + u]
+        for u in range(size):
+            total[u] = 0.0
+
+        for i in range(len(probabilities)):
+            count = 0
+            for edge in range(indptr[i], indptr[i + 1]):
+                j = ads[edge]
+                rows[count], rewards[count] = j, weights[edge]
+                count += j < low or block >> (j - low) & 1
+            for k in range(count, count + 4):
+                rows[k] = n_ads
+            p = probabilities[i]
+            # Four edges a pass, to spare loads and stores of `best`.
+            for k in range(0, count, 4):
+                a, b, c, d = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+                wa, wb, wc, wd = rewards[k], rewards[k + 1], rewards[k + 2], rewards[k + 3]
+                first, last = k == 0, k + 4 >= count
+                for u in range(size):
+                    gain = _max(
+                        _max(change[a, u] + wa, change[b, u] + wb),
+                        _max(change[c, u] + wc, change[d, u] + wd),
+                    )
+                    gain = _max(gain, 0.0 if first else best[u])
+                    if last:
+                        total[u] += p * gain
+                    else:
+                        best[u] = gain
+        for u in range(size):
+            new[start + u] = old[start + u] + total[u]
+
+
+@kernel(inline="always")
+def _max(a: float, b: float) -> float:
+    return a if a > b else b  # Python's max minds NaN, and so is several instructions
+
+
+def all_blocks(n_ads: int) -> np.ndarray:
+    return np.arange(1 << max(0, n_ads - BLOCK_BITS))
+
+
+class SubsetDP:
+    """The value of one component, and on demand the table of all its values."""
+
+    def __init__(self, part: Part, horizon: int) -> None:
+        self.part, self.ads, self.horizon = part, part.ads, horizon
+        self._states = 2.0 ** min(len(part.ads), 900)
+
+    @property
+    def work(self) -> float:
+        """Roughly the nanoseconds of one core that `value` takes."""
+        per_state = 0.07 * (3 * len(self.ads) + len(self.part.edges))
+        return self.horizon * (10_000 + self._states * per_state)
+
+    def memory(self, policy: bool) -> float:
+        return 8 * self._states * (self.horizon if policy else 2)
+
+    def value(self) -> float:
+        k = len(self.ads)
+        old, new = np.zeros(1 << k), np.zeros(1 << k)
+        blocks = all_blocks(k)
+        taken = np.bitwise_count(blocks ^ blocks[-1]).astype(np.int64)
+        for t in track(range(1, self.horizon + 1), "exact DP"):
+            # With t draws to come, at most T - t ads are gone.
+            self._step(old, new, blocks[taken <= self.horizon - t])
+            old, new = new, old
+        return float(old[-1])
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """V_t(S) for t < T and every S, reachable or not."""
+        k = len(self.ads)
+        table, blocks = np.zeros((self.horizon, 1 << k)), all_blocks(k)
+        for t in track(range(1, self.horizon), "optimal policy"):
+            self._step(table[t - 1], table[t], blocks)
+        return table
+
+    def _step(self, old: np.ndarray, new: np.ndarray, blocks: np.ndarray) -> None:
+        part = self.part
+        graph = (part.indptr, part.edge_ads, part.weights, part.probabilities)
+        shares = thread_count() if len(part.ads) >= THREADED_ADS else 1
+        # Dealt in turn, because blocks with more free ads take longer.
+        hands = [np.ascontiguousarray(blocks[k::shares]) for k in range(shares)]
+        run = partial(advance, old, new)
+        list(thread_map(lambda hand: run(hand, len(part.ads), *graph), hands))
+
+    def values(self, available: np.ndarray, draws: int) -> np.ndarray:
+        """V_draws of the component's free ads, for each row."""
+        return self.table[draws, self._masks(available)]
+
+    def prices(
+        self, available: np.ndarray, rows: np.ndarray, ads: np.ndarray, draws: int
+    ) -> np.ndarray:
+        """V(S) - V(S - j) for each free ad j in `ads`, with S taken from its row."""
+        masks, values = self._masks(available)[rows], self.table[draws]
+        return values[masks] - values[masks ^ (1 << np.searchsorted(self.ads, ads))]
+
+    def _masks(self, available: np.ndarray) -> np.ndarray:
+        return (available[:, self.ads] != 0) @ (1 << np.arange(len(self.ads)))

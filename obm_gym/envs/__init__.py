@@ -1,0 +1,1 @@
+"""The Gymnasium environments, their wrapper and their pictures."""

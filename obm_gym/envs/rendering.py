@@ -1,0 +1,156 @@
+"""One moment of an episode, as text or as a picture."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from obm_gym.instances.instance import Instance
+from obm_gym.text import printable
+
+WIDTH, HEIGHT = 1120, 400  # multiples of 16, as video codecs like
+MARGIN, TYPES_Y, ADS_Y = 70, 110, 310
+ZOOM = 2  # drawn large and shrunk, because Pillow does not smooth lines
+MOST_LINES, MOST_NAMES = 1500, 12
+INK, FAINT, GREY, BLUE, ORANGE = "#222222", "#e3e3e3", "#8a8a8a", "#0072b2", "#e07b00"
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The state to draw. `matches` holds the numbers of the matched edges."""
+
+    instance: Instance
+    impression: int
+    steps_left: int
+    matches: np.ndarray
+
+    def free(self) -> np.ndarray:
+        free = np.ones(self.instance.n_ads, bool)
+        free[self.instance.edge_ads[self.matches]] = False
+        return free
+
+    def options(self) -> np.ndarray:
+        """The edges that the arrival in hand may take."""
+        start, stop = self.instance.indptr[self.impression : self.impression + 2]
+        edges = np.arange(start, stop if self.steps_left else start)
+        return edges[self.free()[self.instance.edge_ads[edges]]]
+
+    def headline(self) -> str:
+        instance = self.instance
+        reward = np.sort(instance.edge_weights[self.matches]).sum()
+        score = f"{len(self.matches)} of {instance.n_ads} ads matched, reward {reward:.6g}"
+        if not self.steps_left:
+            return f"Episode over: {score}"
+        step = instance.horizon - self.steps_left + 1
+        arrival = _short(instance.impression_labels[self.impression], 24)
+        return f"Step {step} of {instance.horizon}: type {arrival} arrives; {score}"
+
+
+def render(scene: Scene, mode: str) -> Any:
+    """Text for the mode "ansi", and an (H, W, 3) uint8 array for "rgb_array"."""
+    return _text(scene) if mode == "ansi" else _picture(scene)
+
+
+def _short(label: str, most: int) -> str:
+    label = printable(label)
+    return label if len(label) <= most else label[: most - 1] + "…"
+
+
+def _text(scene: Scene) -> str:
+    instance, options = scene.instance, scene.options()
+    marks = np.where(scene.free(), ".", "x")
+    marks[instance.edge_ads[options]] = "o"
+    lines = [scene.headline(), "Ads (o legal, . free, x matched):"]
+    lines += ["".join(marks[start : start + 100]) for start in range(0, len(marks), 100)]
+    if scene.steps_left:
+        names = [
+            f"{_short(instance.ad_labels[instance.edge_ads[e]], 24)} ({instance.edge_weights[e]:g})"
+            for e in options[:MOST_NAMES]
+        ]
+        names += [f"{len(options) - MOST_NAMES} more"] * (len(options) > MOST_NAMES)
+        lines.append(f"Legal: {', '.join([*names, 'discard'])}")
+    return "\n".join(lines) + "\n"
+
+
+@cache
+def _font(size: int) -> Any:
+    # matplotlib's font covers far more scripts than Pillow's, and needs no import to find.
+    spec = find_spec("matplotlib")
+    path = Path(spec.origin or "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf" if spec else None
+    if path and path.is_file():
+        return ImageFont.truetype(path, size * ZOOM)
+    return ImageFont.load_default(size * ZOOM)
+
+
+class _Canvas:
+    def __init__(self) -> None:
+        self.image = Image.new("RGB", (WIDTH * ZOOM, HEIGHT * ZOOM), "white")
+        self.pen = ImageDraw.Draw(self.image)
+
+    def line(self, start: tuple, end: tuple, colour: str, width: float) -> None:
+        self.pen.line([v * ZOOM for v in (*start, *end)], colour, max(1, round(width * ZOOM)))
+
+    def dot(self, x: float, y: float, radius: float, fill: str, outline: str) -> None:
+        box = [v * ZOOM for v in (x - radius, y - radius, x + radius, y + radius)]
+        self.pen.ellipse(box, fill, outline, ZOOM if radius > 2 else 0)
+
+    def text(self, x: float, y: float, text: str, size: int, colour: str, anchor: str) -> None:
+        self.pen.text((x * ZOOM, y * ZOOM), text, colour, _font(size), anchor)
+
+
+def _picture(scene: Scene) -> np.ndarray:
+    instance, canvas, options = scene.instance, _Canvas(), scene.options()
+    type_x, ad_x = _spread(instance.n_impressions), _spread(instance.n_ads)
+    thick = 2.5 if max(len(type_x), len(ad_x)) <= 30 else 1.0
+
+    # Only edges to free ads still matter, and past a number they are a grey wash.
+    alive = np.flatnonzero(scene.free()[instance.edge_ads])
+    layers = [(alive, FAINT, 1.0)] * (instance.n_edges <= MOST_LINES)
+    for edges, colour, width in [*layers, (scene.matches, BLUE, thick), (options, ORANGE, 2.5)]:
+        for i, j in zip(instance.edge_impressions[edges], instance.edge_ads[edges], strict=True):
+            canvas.line((type_x[i], TYPES_Y), (ad_x[j], ADS_Y), colour, width)
+
+    arriving = [scene.impression] * bool(scene.steps_left)
+    _nodes(canvas, type_x, TYPES_Y, instance.impression_labels, [], arriving, -1)
+    taken, legal = instance.edge_ads[scene.matches], instance.edge_ads[options]
+    _nodes(canvas, ad_x, ADS_Y, instance.ad_labels, taken, legal, 1)
+    if instance.weighted and len(options) <= MOST_NAMES and thick > 1:
+        for edge, j in zip(options, legal, strict=True):
+            canvas.text(ad_x[j], ADS_Y + 42, f"{instance.edge_weights[edge]:.3g}", 12, ORANGE, "mm")
+
+    canvas.text(16, 28, scene.headline(), 19, INK, "lm")
+    canvas.text(16, TYPES_Y, "types", 14, GREY, "lm")
+    canvas.text(16, ADS_Y, "ads", 14, GREY, "lm")
+    key = [("white", "free"), (BLUE, "matched"), (ORANGE, "arrival and its options")]
+    for x, (fill, meaning) in zip((MARGIN + 10, MARGIN + 90, MARGIN + 200), key, strict=True):
+        canvas.dot(x, HEIGHT - 20, 6, fill, GREY if fill == "white" else fill)
+        canvas.text(x + 12, HEIGHT - 20, meaning, 13, INK, "lm")
+    return np.array(canvas.image.reduce(ZOOM))
+
+
+def _spread(count: int) -> np.ndarray:
+    return MARGIN + (np.arange(count) + 0.5) * (WIDTH - MARGIN - 20) / count
+
+
+def _nodes(
+    canvas: _Canvas, xs: np.ndarray, y: int, labels: tuple, taken: Any, lit: Any, side: int
+) -> None:
+    """A row of nodes, with as many of their labels as fit on `side` (-1 above, 1 below)."""
+    gap = (WIDTH - MARGIN - 20) / len(xs)
+    radius = min(13.0, max(1.0, 0.42 * gap))
+    for x in xs[:: max(1, len(xs) // WIDTH)]:
+        canvas.dot(x, y, radius, "white" if radius > 2 else FAINT, GREY)
+    for x in xs[taken]:
+        canvas.dot(x, y, radius, BLUE, BLUE)
+    for x in xs[lit]:
+        canvas.dot(x, y, max(radius, 4.5), ORANGE, ORANGE)
+    room = 8 * min(12, max(map(len, labels))) + 12
+    stride = next(s * 10**k for k in range(9) for s in (1, 2, 5) if s * 10**k * gap >= room)
+    for x, label in zip(xs[::stride], labels[::stride], strict=True):
+        canvas.text(x, y + side * (radius + 12), _short(label, 12), 13, INK, "mm")

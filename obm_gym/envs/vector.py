@@ -1,0 +1,251 @@
+"""`gym.make_vec("OBM-v0", num_envs=k)`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import logger
+from gymnasium.spaces import Discrete
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from obm_gym import limits
+from obm_gym.envs import common
+from obm_gym.envs import vector_kernels as kernels
+from obm_gym.envs.common import Observation
+from obm_gym.envs.vector_kernels import EPISODES, IMPRESSION, STEPS_LEFT
+from obm_gym.errors import one_of, whole_number
+from obm_gym.instances import arrivals
+from obm_gym.instances.loading import DEFAULT_SPEC, InstanceLike, load_instance
+
+_MODES = {
+    name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())
+}  # fmt: skip
+
+
+class OBMVectorEnv(VectorEnv):
+    """`num_envs` copies of `OBMEnv`, stepped at once.
+
+    After `reset(seed=s)`, copy c plays the same episodes as a single env seeded s + c. The seed
+    may also be a list with one per copy. Observations and infos are laid out as in Gymnasium's
+    `SyncVectorEnv`.
+
+    `autoreset_mode` is an `AutoresetMode`, or "next_step" (the default), "same_step" or
+    "disabled". `reset` takes the options "arrivals" (T types for all copies, or a row for each,
+    replayed for one episode) and "reset_mask" (which copies to reset).
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": common.RENDER_MODES,
+        "render_fps": common.RENDER_FPS,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        instance: InstanceLike = DEFAULT_SPEC,
+        invalid_action: str = "discard",
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        common.check_settings(render_mode, invalid_action)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            autoreset_mode = _MODES[one_of("autoreset_mode", autoreset_mode, _MODES)]
+        self.num_envs = k = whole_number("num_envs", num_envs, 1)
+        self.instance = load_instance(instance)
+        m = self.instance.n_ads
+        limits.check_memory(f"A vector env of {k:,} copies", 10 * k * (m + 20), "Use fewer.")
+        self.invalid_action = invalid_action
+        self.render_mode = render_mode
+        self.autoreset_mode = autoreset_mode
+        self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
+        self.single_observation_space = common.observation_space(self.instance)
+        self.single_action_space = Discrete(m + 1)
+        self.observation_space = batch_space(self.single_observation_space, k)
+        self.action_space = batch_space(self.single_action_space, k)
+
+        self._table = arrivals.alias_table(self.instance)
+        self._started = False
+        self._seed_keys = np.zeros(k, np.uint64)
+        self._episode_keys = np.zeros(k, np.uint64)
+        self._counters = np.zeros((3, k), np.int64)
+        self._available = np.ones((k, m), np.int8)
+        self._masks = np.zeros((k, m + 1), np.int8)
+        self._replays: dict[int, np.ndarray] = {}  # by copy
+        self._everyone = np.ones(k, bool)
+        # The edge that took each ad, kept only for pictures.
+        self._matches = np.zeros((k, m if render_mode else 0), np.int64)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Observation, dict[str, Any]]:
+        k = self.num_envs
+        settings = common.reset_options(options, "arrivals", "reset_mask")
+        chosen = np.asarray(settings.get("reset_mask", self._everyone))
+        if chosen.shape != (k,) or chosen.dtype != bool or not (self._started or chosen.all()):
+            raise ValueError(f"reset_mask must be {k} booleans, all true on the first reset.")
+        replays = settings.get("arrivals")
+        if replays is not None:
+            replays = arrivals.checked_arrivals(self.instance, replays)
+            if len(replays) not in (1, k):
+                raise ValueError(f"Give 1 episode of arrivals or {k}, not {len(replays)}.")
+        seeds = self._seeds(seed)
+
+        super().reset(seed=seeds[0])
+        copies = np.flatnonzero(chosen)
+        for c in copies:
+            if seeds[c] is not None or not self._started:
+                self._seed_keys[c] = arrivals.draw_key(seeding.np_random(seeds[c])[0])
+                self._counters[EPISODES, c] = 0
+        self._started = True
+        self._begin(copies)
+        if replays is not None:
+            self._replays.update({int(c): replays[c % len(replays)] for c in copies})
+        return self._advance(np.zeros(k, bool))
+
+    def _seeds(self, seed: Any) -> list[int | None]:
+        if np.ndim(seed):
+            if len(seed) != self.num_envs:
+                raise ValueError(f"Give one seed, or {self.num_envs}; got {len(seed)}.")
+            return [common.checked_seed(each) for each in seed]
+        first = common.checked_seed(seed)
+        return [None if first is None else first + c for c in range(self.num_envs)]
+
+    def step(
+        self, actions: Any
+    ) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        actions = self._checked(actions)
+        instance, k = self.instance, self.num_envs
+        rewards, terminated, invalid = np.empty(k), np.empty(k, bool), np.empty(k, bool)
+        overdue = kernels.act(
+            actions,
+            self._counters,
+            self._available,
+            self._masks,
+            instance.indptr,
+            instance.edge_ads,
+            instance.edge_weights,
+            0.0 if instance.weighted else instance.max_weight,
+            rewards,
+            terminated,
+            invalid,
+        )
+        if self.render_mode:
+            self._note_matches(actions, rewards)
+        if overdue:
+            self._begin(np.flatnonzero(self._counters[STEPS_LEFT] < 0))
+        observation, info = self._advance(invalid)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
+            observation, info = self._restart(observation, info, terminated)
+        return observation, rewards, terminated, np.zeros(k, bool), info
+
+    def _checked(self, actions: Any) -> np.ndarray:
+        """The actions as int64, once it is sure that every copy accepts its own."""
+        if not self._started:
+            raise common.NoEpisodeError
+        given = np.asarray(actions)
+        if given.shape != (self.num_envs,) or given.dtype.kind not in "iu":
+            raise ValueError(
+                f"Give one whole-number action per copy, in shape ({self.num_envs},); got "
+                f"{given.dtype} in shape {given.shape}."
+            )
+        actions = np.ascontiguousarray(given, np.int64)
+        strict = self.invalid_action == "raise"
+        autoreset = self.autoreset_mode is not AutoresetMode.DISABLED
+        reason, c = kernels.refusal(actions, self._counters, self._masks, strict, autoreset)
+        if reason == kernels.OUTSIDE:
+            raise common.outside_space(int(given[c]), self.instance.n_ads)
+        if reason == kernels.MASKED:
+            raise common.masked_action(actions[c], self._counters[IMPRESSION, c], f" in copy {c}")
+        if reason == kernels.ENDED:
+            raise common.NoEpisodeError(f"The episode of copy {c} has ended. Call reset() first.")
+        return actions
+
+    def _begin(self, copies: np.ndarray) -> None:
+        episodes = self._counters[EPISODES, copies]
+        self._episode_keys[copies] = arrivals.mix(self._seed_keys[copies], episodes.view(np.uint64))
+        self._counters[EPISODES, copies] = episodes + 1
+        self._counters[STEPS_LEFT, copies] = self.instance.horizon
+        self._available[copies] = 1
+        for c in copies if self._replays else ():
+            self._replays.pop(int(c), None)
+
+    def _advance(self, invalid: np.ndarray) -> tuple[Observation, dict[str, Any]]:
+        """Take the next arrivals in hand, and show them in arrays that share nothing."""
+        instance, counters = self.instance, self._counters
+        kernels.draw(counters, self._episode_keys, instance.horizon, *self._table)
+        for c, replay in self._replays.items():
+            counters[IMPRESSION, c] = replay[-counters[STEPS_LEFT, c] or -1]
+        self._masks.fill(0)
+        kernels.fill_masks(
+            counters, self._available, instance.indptr, instance.edge_ads, self._masks
+        )
+        observation = {
+            "impression": counters[IMPRESSION].copy(),
+            "available": self._available.copy(),
+            "action_mask": self._masks.copy(),
+            "time_left": (counters[STEPS_LEFT, :, None] / instance.horizon).astype(np.float32),
+        }
+        return observation, {
+            "action_mask": self._masks.copy(),
+            "_action_mask": self._everyone.copy(),
+            "invalid_action": invalid,
+            "_invalid_action": self._everyone.copy(),
+        }
+
+    def _restart(
+        self, last: Observation, last_info: dict[str, Any], ended: np.ndarray
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Same-step autoreset: begin anew, and hand the last observations over in the info."""
+        copies = np.flatnonzero(ended)
+        final = np.full(self.num_envs, None, object)
+        for c in copies:
+            final[c] = {key: value[c] for key, value in last.items()}
+        self._begin(copies)
+        # Showing the others again is harmless, because an arrival depends on the step alone.
+        observation, info = self._advance(last_info["invalid_action"] & ~ended)
+        for key in ("action_mask", "invalid_action"):
+            last_info[key][~ended] = 0
+            last_info[f"_{key}"] = ended.copy()
+        info.update(
+            final_obs=final, _final_obs=ended.copy(), final_info=last_info, _final_info=ended.copy()
+        )
+        return observation, info
+
+    def action_masks(self) -> np.ndarray:
+        """Which actions are legal now, as (num_envs, m + 1) booleans."""
+        if not self._started:
+            raise common.NoEpisodeError
+        return self._masks.astype(bool)
+
+    def _note_matches(self, actions: np.ndarray, rewards: np.ndarray) -> None:
+        graph = (self.instance.indptr, self.instance.edge_ads)
+        for c in np.flatnonzero(rewards):
+            i, ad = self._counters[IMPRESSION, c], actions[c]
+            self._matches[c, ad] = kernels.edge_between(*graph, i, ad)
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            logger.warn('To render, pass render_mode="ansi" or "rgb_array" to gym.make_vec.')
+            return None
+        if not self._started:
+            raise common.NoEpisodeError
+        from obm_gym.envs.rendering import Scene, render
+
+        return tuple(
+            render(Scene(self.instance, int(i), int(t), edges[free == 0]), self.render_mode)
+            for i, t, edges, free in zip(
+                self._counters[IMPRESSION],
+                self._counters[STEPS_LEFT],
+                self._matches,
+                self._available,
+                strict=True,
+            )
+        )

@@ -1,0 +1,133 @@
+"""The polytope Q of achievable matching probabilities, (4)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from obm_gym import limits
+from obm_gym.ceilings.components import live_edges
+from obm_gym.ceilings.cuts.base import cut_on
+from obm_gym.evaluation.exact import score_exactly
+from obm_gym.evaluation.optimal import OptimalAgent
+from obm_gym.instances.instance import Instance
+from obm_gym.instances.loading import InstanceLike, load_instance
+
+MAX_EDGES, MAX_EDGE_STEPS = 7, 24  # the facets multiply with both
+FLAT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Facet:
+    """`coefficients @ z <= limit`, scaled so that the smallest non-zero coefficient is 1 or -1.
+
+    `families` names all that contain it, of "nonnegative", "impression" (5b), "ad" (5c), "edge",
+    "right-star", "left-star" and "subgraph". It is empty for a facet that the paper lacks.
+    """
+
+    coefficients: np.ndarray
+    limit: float
+    families: tuple[str, ...]
+
+    @property
+    def family(self) -> str:
+        """The narrowest of `families`, or "other"."""
+        return self.families[0] if self.families else "other"
+
+
+def per_edge(instance: Instance, values: Any, what: str) -> np.ndarray:
+    """One finite number per edge, from that or from an n by m matrix."""
+    array = np.asarray(values.toarray() if hasattr(values, "toarray") else values, np.float64)
+    if array.shape == (instance.n_impressions, instance.n_ads):
+        array = array[instance.edge_impressions, instance.edge_ads]
+    if array.shape != (instance.n_edges,) or not np.isfinite(array).all():
+        raise ValueError(f"{what} needs one finite number for each of {instance.n_edges} edges.")
+    return array
+
+
+def extreme_point(instance: InstanceLike, direction: Any) -> np.ndarray:
+    """A z in Q that maximises `direction @ z`: that of the optimal policy for those rewards."""
+    problem = load_instance(instance)
+    rewards = per_edge(problem, direction, "The direction")
+    z = np.zeros(problem.n_edges)
+    # No policy gains by an edge that pays nothing.
+    tilted = problem.replace(weights=problem.matrix(np.maximum(rewards, 0)))
+    z[rewards > 0] = score_exactly(OptimalAgent(tilted)).z
+    return z
+
+
+def facets(instance: InstanceLike) -> list[Facet]:
+    """All facets of Q, for a tiny instance.
+
+    Qhull takes the hull of the known points. The DP then tests each of its facets, and either
+    confirms it or finds a point beyond it.
+    """
+    problem = load_instance(instance)
+    size = problem.n_edges
+    limits.check_limit("edges to list facets", size, MAX_EDGES)
+    limits.check_limit("edges x steps to list facets", size * problem.horizon, MAX_EDGE_STEPS)
+    if not size or len(live_edges(problem)) < size:
+        raise ValueError("Q is flat unless there are edges and all their types can arrive.")
+
+    # Q is closed downwards, so it holds 0 and a point on each axis.
+    points = [np.zeros(size)] + [extreme_point(problem, axis) for axis in np.eye(size)]
+    confirmed: set[bytes] = set()
+    while True:
+        planes, known = _planes(np.array(points)), len(points)
+        for plane in planes:
+            normal, limit = plane[:-1], plane[-1]
+            outdated = any(normal @ point > limit + FLAT for point in points[known:])
+            if not outdated and _key(plane) not in confirmed:
+                point = extreme_point(problem, normal)
+                if normal @ point > limit + FLAT:
+                    points.append(point)
+                else:
+                    confirmed.add(_key(plane))
+        if len(points) == known:
+            found = [_facet(problem, plane[:-1], plane[-1]) for plane in planes]
+            return sorted(found, key=lambda f: (not f.families, f.limit, *f.coefficients))
+
+
+def _key(plane: np.ndarray) -> bytes:
+    return (plane.round(9) + 0.0).tobytes()
+
+
+def _planes(points: np.ndarray) -> list[np.ndarray]:
+    """The hull's facets as (unit normal, limit)."""
+    if points.shape[1] == 1:
+        return [np.array([-1.0, 0.0]), np.array([1.0, points.max()])]
+    planes = ConvexHull(points, qhull_options="Qx Q12").equations * [*[1] * points.shape[1], -1]
+    planes[abs(planes) < 1e-11] = 0
+    # Qhull cuts a facet into simplices. Planes that touch the same points are the same facet.
+    planes = np.unique(planes, axis=0)
+    touching = abs(planes[:, :-1] @ points.T - planes[:, -1:]) < FLAT
+    return list(planes[np.unique(touching, axis=0, return_index=True)[1]])
+
+
+def _facet(instance: Instance, normal: np.ndarray, limit: float) -> Facet:
+    edges = np.flatnonzero(abs(normal) > FLAT)
+    scale = abs(normal[edges]).min()
+    coefficients, limit = (normal / scale).round(9) + 0.0, float(limit / scale) + 0.0
+    if coefficients.min() < 0:
+        return Facet(coefficients, limit, ("nonnegative",))
+    if coefficients.max() > 1 + 1e-7:
+        return Facet(coefficients, limit, ())
+
+    cut = cut_on(instance, "subgraph", edges)
+    of_types = np.isin(instance.edge_impressions, cut.impressions)
+    of_ads = np.isin(instance.edge_ads, cut.ads)
+    one_type, one_ad, count = len(cut.impressions) == 1, len(cut.ads) == 1, len(edges)
+    arrivals = instance.horizon * instance.probabilities[cut.impressions].sum()
+    is_cut = (of_types & of_ads).sum() == count and abs(limit - cut.limit) < FLAT
+    members = {
+        "impression": one_type and of_types.sum() == count and abs(limit - arrivals) < FLAT,
+        "ad": one_ad and of_ads.sum() == count and abs(limit - 1) < FLAT,
+        "edge": is_cut and one_type and one_ad,
+        "right-star": is_cut and one_ad,
+        "left-star": is_cut and one_type,
+        "subgraph": is_cut,
+    }
+    return Facet(coefficients, limit, tuple(name for name, holds in members.items() if holds))

@@ -1,0 +1,121 @@
+"""A digest of the data that a user's function or object can reach."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import random
+import sys
+import sysconfig
+import types
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from obm_gym.evaluation.agent import Agent
+from obm_gym.instances.instance import Instance
+
+_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
+_LIBRARIES = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
+MOST_OBJECTS = 1_000_000
+
+
+def is_users_module(name: str) -> bool:
+    """Whether a module is loaded from somewhere other than Python's or pip's folders."""
+    path = getattr(sys.modules.get(name), "__file__", None) or ""
+    ours = name.partition(".")[0] in ("obm_gym", "obm_baselines")
+    return name == "__main__" or (bool(path) and not ours and not path.startswith(_LIBRARIES))
+
+
+def snapshot(player: Any) -> dict[str, str]:
+    """A digest of each attribute, closure variable and global behind `player`, by its name."""
+    digests: dict[str, Any] = {}
+    seen: dict[int, Any] = {}  # holds each object, so that no id is used twice
+    pending = deque([("the agent", player)])
+    while pending and len(seen) < MOST_OBJECTS:
+        name, value = pending.popleft()
+        content = _content(value)
+        if content is None and id(value) not in seen:
+            seen[id(value)] = value
+            pending.extend((part or name, child) for part, child in _parts(value))
+        digests.setdefault(name, hashlib.sha256()).update(content or type(value).__name__.encode())
+    return {name: digest.hexdigest() for name, digest in digests.items()}
+
+
+def global_generators() -> dict[str, str]:
+    """Like `snapshot`, for the random generators that any code can draw from."""
+    torch = sys.modules.get("torch")
+    return {
+        "random": repr(random.getstate()),
+        "numpy.random": repr(snapshot(np.random.get_bit_generator())),
+        "torch's generator": repr(snapshot(torch.default_generator)) if torch else "",
+    }
+
+
+def _content(value: Any) -> bytes | None:
+    """The bytes of a value that refers to no other."""
+    torch = sys.modules.get("torch")
+    if torch and isinstance(value, torch.Generator):
+        value = value.get_state()
+    if torch and isinstance(value, torch.Tensor):
+        dense = value.detach().cpu().to_dense()
+        value = (dense.double() if dense.is_floating_point() else dense).numpy()
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, Instance):
+        return value.fingerprint.encode()
+    if isinstance(value, Agent) and value.kind == "deterministic" and _is_baseline(value):
+        return f"{type(value).__name__} {value.instance.fingerprint}".encode()
+    if isinstance(value, _PLAIN) or type(value).__module__ == "itertools":
+        return repr(value).encode()
+    return None
+
+
+def _is_baseline(agent: Agent) -> bool:
+    return type(agent).__module__.startswith(("obm_gym", "obm_baselines.agents"))
+
+
+def _parts(value: Any) -> Iterator[tuple[str, Any]]:
+    """What `value` refers to. A part with no name counts under its owner's."""
+    if isinstance(value, np.random.Generator):
+        value = value.bit_generator
+    if isinstance(value, np.random.BitGenerator):
+        yield "", value.state
+    elif isinstance(value, np.random.RandomState):
+        yield "", value.get_state(legacy=False)
+    elif isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
+        yield "", value.getstate()
+    elif isinstance(value, Mapping):
+        yield from (("", item) for item in list(value.items()))
+    elif isinstance(value, list | tuple | set | frozenset | deque):
+        yield from (("", item) for item in value)
+    elif isinstance(value, functools.partial):
+        yield "", (value.func, value.args, value.keywords)
+    elif isinstance(value, types.MethodType | types.BuiltinMethodType):
+        yield "", (value.__self__, getattr(value, "__func__", None))
+    elif isinstance(value, types.FunctionType):
+        yield from _variables(value)
+    elif isinstance(value, types.ModuleType | type):
+        if is_users_module(value.__module__ if isinstance(value, type) else value.__name__):
+            yield from ((k, v) for k, v in vars(value).items() if k[:2] != "__" or k == "__call__")
+    elif type(value).__module__.partition(".")[0] not in ("logging", "numba", "_pytest"):
+        yield "", type(value).__mro__
+        yield from list(getattr(value, "__dict__", {}).items())
+        for slot in getattr(type(value), "__slots__", ()):
+            yield slot, getattr(value, slot, None)
+
+
+def _variables(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+    yield "", (function.__defaults__, function.__kwdefaults__, vars(function))
+    codes = [function.__code__] if is_users_module(function.__module__ or "__main__") else []
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+        scope = function.__globals__
+        yield from ((name, scope[name]) for name in code.co_names if name in scope)

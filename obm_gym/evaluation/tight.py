@@ -1,0 +1,58 @@
+"""Which of the paper's inequalities are tight at a point z."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from obm_gym.ceilings.cuts import checked_families
+from obm_gym.ceilings.cuts.base import Cut
+from obm_gym.ceilings.cuts.stars import PREFIXES, edge_cuts, star_cut
+from obm_gym.ceilings.cuts.subgraph import all_subgraph_cuts
+from obm_gym.errors import positive_number
+from obm_gym.evaluation.polytope import per_edge
+from obm_gym.instances.instance import Instance
+from obm_gym.instances.loading import InstanceLike, load_instance
+
+
+def tight_inequalities(
+    instance: InstanceLike,
+    z: Any,
+    cuts: Iterable[str] | str = ("edge", "right-star", "left-star"),
+    tolerance: float = 1e-9,
+) -> list[Cut]:
+    """The inequalities that z meets to within `tolerance`, or violates.
+
+    Those of (5) always count, as the families "impression" (5b) and "ad" (5c). Of the stars, the
+    list has the one with least slack for each centre and size, which at a point of Q is all the
+    tight ones. "subgraph" needs an instance with at most 24 nodes. For a sampled z, set
+    `tolerance` to a few of its standard errors.
+    """
+    problem, families = load_instance(instance), checked_families(cuts)
+    point, floor = per_edge(problem, z, "z"), -positive_number("tolerance", tolerance)
+    found = list(_node_rows(problem, point, floor))
+    for family in families:
+        if family == "edge":
+            found += edge_cuts(problem, point, floor)
+        elif family == "subgraph":
+            found += all_subgraph_cuts(problem, point, floor)
+        else:
+            order, centres, sums, limits = PREFIXES[family](problem, point)
+            for end in np.flatnonzero(sums - limits > floor):
+                edges = order[np.searchsorted(centres, centres[end]) : end + 1]
+                found.append(star_cut(problem, family, edges, limits[end]))
+    return found
+
+
+def _node_rows(instance: Instance, z: np.ndarray, floor: float) -> Iterator[Cut]:
+    sides = {
+        "impression": (instance.edge_impressions, instance.horizon * instance.probabilities),
+        "ad": (instance.edge_ads, np.ones(instance.n_ads)),
+    }
+    for family, (nodes, limits) in sides.items():
+        for node in np.flatnonzero(np.bincount(nodes, z, len(limits)) - limits > floor):
+            if (edges := np.flatnonzero(nodes == node)).size:
+                types, ads = instance.edge_impressions[edges], instance.edge_ads[edges]
+                yield Cut(family, np.unique(types), np.unique(ads), float(limits[node]), edges)

@@ -1,0 +1,40 @@
+"""Compiled look-ups in an instance's edge lists."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from obm_gym.compiled import kernel
+
+U = np.uint64  # an unsigned index spares numba its check for a negative one
+
+
+@kernel
+def edge_between(indptr: np.ndarray, ads: np.ndarray, i: int, ad: int) -> int:
+    """The number of edge (i, ad), or -1."""
+    low, size = indptr[i], indptr[i + 1] - indptr[i]
+    while size > 1:  # a binary search with no branch to mispredict
+        half = size >> 1
+        low += half * (ads[U(low + half)] <= ad)
+        size -= half
+    return low if size and ads[U(low)] == ad else -1
+
+
+@kernel
+def free_edges(
+    indptr: np.ndarray, ads: np.ndarray, impressions: np.ndarray, available: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's edges to free ads: (offsets by row, the row of each, its edge number)."""
+    most = 0
+    for i in impressions:
+        most += indptr[i + 1] - indptr[i]
+    offsets = np.zeros(len(impressions) + 1, np.int64)
+    rows, edges = np.empty(most, np.int64), np.empty(most, np.int64)
+    count = 0
+    for row in range(len(impressions)):
+        i = impressions[row]
+        for edge in range(U(indptr[i]), U(indptr[i + 1])):
+            rows[U(count)], edges[U(count)] = row, edge
+            count += available[row, U(ads[edge])] != 0
+        offsets[row + 1] = count
+    return offsets, rows[:count], edges[:count]

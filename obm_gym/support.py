@@ -1,0 +1,56 @@
+"""Tools for code built on obm_gym, such as `obm_baselines`. Importing it loads numba."""
+
+from obm_gym.ceilings.cuts.base import at_least, expected_matches
+from obm_gym.ceilings.optimum import optimum_cost
+from obm_gym.compiled import kernel
+from obm_gym.errors import one_of, positive_number, whole_number
+from obm_gym.evaluation.exact import exact_decisions
+from obm_gym.evaluation.foreign import as_agent
+from obm_gym.evaluation.optimal import OptimalAgent
+from obm_gym.evaluation.snapshot import is_users_module, snapshot
+from obm_gym.instances.arrival_kernels import mix
+from obm_gym.instances.arrivals import FITTING_SEEDS
+from obm_gym.instances.loading import InstanceLike
+from obm_gym.instances.turn import read_observation
+from obm_gym.limits import check_limit, check_memory
+from obm_gym.storage import (
+    PathLike,
+    atomic_write,
+    check_output,
+    is_archive,
+    parse_stamped,
+    read_archive,
+    stamp,
+    write_archive,
+)
+from obm_gym.text import printable
+
+__all__ = [
+    "FITTING_SEEDS",
+    "InstanceLike",
+    "OptimalAgent",
+    "PathLike",
+    "as_agent",
+    "at_least",
+    "atomic_write",
+    "check_limit",
+    "check_memory",
+    "check_output",
+    "exact_decisions",
+    "expected_matches",
+    "is_archive",
+    "is_users_module",
+    "kernel",
+    "mix",
+    "one_of",
+    "optimum_cost",
+    "parse_stamped",
+    "positive_number",
+    "printable",
+    "read_archive",
+    "read_observation",
+    "snapshot",
+    "stamp",
+    "whole_number",
+    "write_archive",
+]
