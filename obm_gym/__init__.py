@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from obm_gym._version import __version__
-from obm_gym.envs.wrappers import MaskedObservation
+from obm_gym.envs.wrappers import MaskDiscard, MaskedObservation
 from obm_gym.errors import TooLargeError
 from obm_gym.instances.arrivals import sample_arrivals
 from obm_gym.instances.instance import Instance
@@ -63,6 +63,7 @@ __all__ = [
     "Ceiling",
     "Evaluation",
     "Instance",
+    "MaskDiscard",
     "MaskedObservation",
     "TooLargeError",
     "Turn",

@@ -3,16 +3,18 @@
 from obm_gym.ceilings.cuts.base import at_least, expected_matches
 from obm_gym.ceilings.optimum import optimum_cost
 from obm_gym.compiled import kernel
+from obm_gym.envs.wrappers import without_discard
 from obm_gym.errors import one_of, positive_number, whole_number
 from obm_gym.evaluation.exact import exact_decisions
 from obm_gym.evaluation.foreign import as_agent
 from obm_gym.evaluation.optimal import OptimalAgent
-from obm_gym.evaluation.snapshot import is_users_module, snapshot
+from obm_gym.evaluation.snapshot import is_users_file, is_users_module, snapshot
 from obm_gym.instances.arrival_kernels import mix
 from obm_gym.instances.arrivals import FITTING_SEEDS
 from obm_gym.instances.loading import InstanceLike
 from obm_gym.instances.turn import read_observation
-from obm_gym.limits import check_limit, check_memory
+from obm_gym.limits import MAX_FILE_BYTES, check_limit, check_memory
+from obm_gym.progress import track
 from obm_gym.storage import (
     PathLike,
     atomic_write,
@@ -27,6 +29,7 @@ from obm_gym.text import printable
 
 __all__ = [
     "FITTING_SEEDS",
+    "MAX_FILE_BYTES",
     "InstanceLike",
     "OptimalAgent",
     "PathLike",
@@ -39,6 +42,7 @@ __all__ = [
     "exact_decisions",
     "expected_matches",
     "is_archive",
+    "is_users_file",
     "is_users_module",
     "kernel",
     "mix",
@@ -51,6 +55,8 @@ __all__ = [
     "read_observation",
     "snapshot",
     "stamp",
+    "track",
     "whole_number",
+    "without_discard",
     "write_archive",
 ]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from obm_baselines.agents import AGENT_NAMES, make_agent
+    from obm_baselines.experiments.reports import load_results
     from obm_baselines.learning import load_agent, train
 
 # Imported on first use, so that `obm-gym --help` answers at once.
@@ -14,10 +15,11 @@ _LAZY = {
     "AGENT_NAMES": "agents",
     "make_agent": "agents",
     "load_agent": "learning",
+    "load_results": "experiments.reports",
     "train": "learning",
 }
 
-__all__ = ["AGENT_NAMES", "load_agent", "make_agent", "train"]
+__all__ = ["AGENT_NAMES", "load_agent", "load_results", "make_agent", "train"]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.ceilings.components import Part, split
+from obm_gym.ceilings.components import Part, heaviest_edges, split
 from obm_gym.ceilings.dynamic import dynamic_bound
-from obm_gym.ceilings.components import heaviest_edges
 from obm_gym.ceilings.lagrangian import Adam, search_prices
 from obm_gym.ceilings.optimum import MAX_WORK
 from obm_gym.ceilings.partition import partition

@@ -67,7 +67,7 @@ def search_prices(
     for iteration in track(range(iterations + 1), what):
         prices = basis @ heights
         value, takers = relaxation(prices)
-        value += float(prices.sum(axis=0) @ instance.probabilities)
+        value += float((prices.sum(axis=0) * instance.probabilities).sum())
         if value < best[0]:
             best = (value, prices)
         if iteration < iterations:

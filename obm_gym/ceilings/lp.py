@@ -167,7 +167,7 @@ class _Relaxation:
         shortfall = np.zeros(n)
         np.maximum.at(shortfall, instance.edge_impressions, uncovered)
         q, r = duals[:n] + shortfall, duals[n : n + m]
-        value = instance.horizon * (instance.probabilities @ q) + r.sum()
+        value = instance.horizon * (instance.probabilities * q).sum() + r.sum()
         return LPBound(
             value=float(value + sum(cut.price * cut.limit for cut in cuts)),
             kind="proven",

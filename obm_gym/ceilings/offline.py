@@ -11,7 +11,9 @@ from obm_gym.ceilings.components import heaviest_edges
 from obm_gym.ceilings.matching import match_heaviest, match_most
 from obm_gym.ceilings.result import Ceiling, standard_error
 from obm_gym.compiled import kernel, spans, thread_map
+from obm_gym.errors import one_of
 from obm_gym.instances.arrival_kernels import Episodes
+from obm_gym.instances.graph_kernels import edge_totals
 from obm_gym.instances.loading import InstanceLike, load_instance
 from obm_gym.progress import track
 
@@ -48,23 +50,36 @@ def _heaviest(
 
 
 def offline_bound(
-    instance: InstanceLike, episodes: int = 10_000, seed: int = 0, *, arrivals: Any = None
+    instance: InstanceLike,
+    episodes: int = 10_000,
+    seed: int = 0,
+    *,
+    arrivals: Any = None,
+    ties: str = "fastest",
 ) -> OfflineBound:
     """The mean of the maximum-weight matching, on the episodes that `evaluate` plays for `seed`.
 
-    `arrivals` gives recorded episodes to use in their place: T types, or a row of T for each.
+    Args:
+        arrivals: Recorded episodes to use in their place: T types, or a row of T for each.
+        ties: The order in which an arrival tries its ads: "fastest" (the least wanted first),
+            "lowest" or "random". It changes `z`, and never the value.
     """
-    problem = load_instance(instance)
+    problem, ties = load_instance(instance), one_of("ties", ties, ("fastest", "lowest", "random"))
     source = Episodes.of(problem, episodes, seed, arrivals)
-    indptr, m = problem.indptr, problem.n_ads
-    # Trying the least wanted ads first leaves few arrivals in need of a search.
+    indptr, m, heaviest = problem.indptr, problem.n_ads, heaviest_edges(problem)
+
+    def arrange(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The edges by type and then by key (under 1): their numbers, ads and weights."""
+        order = np.argsort(problem.edge_impressions + keys, kind="stable")
+        return order, problem.edge_ads[order], problem.edge_weights[order]
+
     demand = np.bincount(problem.edge_ads, problem.probabilities[problem.edge_impressions], m)
-    order = np.lexsort((demand[problem.edge_ads], problem.edge_impressions))
-    ads, weights = problem.edge_ads[order], problem.edge_weights[order]
-    rewards_of = np.append(weights, 0.0)  # -1 is no edge
-    heaviest = heaviest_edges(problem)
+    fixed = arrange(demand[problem.edge_ads] / 2 * (ties == "fastest"))
 
     def solve(span: range) -> tuple[np.ndarray, np.ndarray]:
+        order, ads, weights = fixed
+        if ties == "random":
+            order, ads, weights = arrange(np.random.default_rng(span.start).random(len(ads)) / 2)
         types = source.arrivals(span)
         matched = np.empty_like(types)
         if problem.weighted:
@@ -73,13 +88,15 @@ def offline_bound(
             _heaviest(indptr[types], indptr[types + 1], ads, weights, m, matched)
         else:
             _most(types, indptr, ads, m, matched)
-        return rewards_of[matched].sum(axis=1), matched[matched >= 0]
+        edges = np.append(order, -1)[matched]
+        return edge_totals(edges, problem.edge_weights)
 
-    batches = spans(source.count, max(1, 30_000 // problem.horizon))
+    size = max(1, 30_000 // problem.horizon)
+    batches = spans(source.count, min(size, source.count // 200 + 1) if ties == "random" else size)
     rewards, counts = [], np.zeros(problem.n_edges)
     for totals, used in track(thread_map(solve, batches), "offline optimum", len(batches)):
         rewards.append(totals)
-        np.add.at(counts, order[used], 1.0)
+        counts += used
     sample = np.concatenate(rewards)
     return OfflineBound(
         value=float(sample.mean()),

@@ -61,3 +61,36 @@ class MaskedObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs)
     def action_masks(self) -> np.ndarray:
         """Which actions are legal now."""
         return self.env.get_wrapper_attr("action_masks")()
+
+
+def without_discard(mask: np.ndarray) -> np.ndarray:
+    """A copy of one mask or a batch, with discard ruled out wherever an ad is legal."""
+    narrowed = mask.copy()
+    narrowed[..., -1] = ~mask[..., :-1].any(axis=-1)
+    return narrowed
+
+
+class MaskDiscard(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Masks the discard while an ad is free. Without weights, discarding then never helps.
+
+    Only the masks change. Score a model that was trained so with `evaluate(mask_discard=True)`.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        return self._narrow(self.env.reset(seed=seed, options=options))
+
+    def step(self, action: Any) -> Any:
+        return self._narrow(self.env.step(action))
+
+    def _narrow(self, result: tuple[Any, ...]) -> tuple[Any, ...]:
+        for holder in (result[0], result[-1]):
+            holder["action_mask"] = without_discard(holder["action_mask"])
+        return result
+
+    def action_masks(self) -> np.ndarray:
+        """Which actions are offered now."""
+        return without_discard(self.env.get_wrapper_attr("action_masks")())

@@ -95,7 +95,7 @@ def score_exactly(agent: Agent) -> Evaluation:
         matched = step.edges >= 0
         z += np.bincount(step.edges[matched], step.mass[matched], instance.n_edges)
         invalid += float(step.mass[step.edges == INVALID].sum())
-    mean = float(z @ instance.edge_weights)
+    mean = float((z * instance.edge_weights).sum())
     return Evaluation(
         mean=mean, stderr=0.0, exact=True, invalid_actions=invalid, rewards=np.empty(0), z=z
     )

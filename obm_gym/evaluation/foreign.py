@@ -11,12 +11,13 @@ import numpy as np
 
 from obm_gym.envs.common import observation_space, outside_space
 from obm_gym.envs.single import OBMEnv
+from obm_gym.envs.wrappers import without_discard
 from obm_gym.evaluation.agent import Agent
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.turn import Turn
 
 
-def as_agent(player: Any, instance: Instance) -> Agent:
+def as_agent(player: Any, instance: Instance, mask_discard: bool = False) -> Agent:
     """Whatever `evaluate` takes, as an agent for `instance`."""
     if isinstance(player, Agent):
         if player.instance.fingerprint != instance.fingerprint:
@@ -26,6 +27,8 @@ def as_agent(player: Any, instance: Instance) -> Agent:
             )
         # A subclass that replaces `act` is scored on what it really does.
         if getattr(player.act, "__func__", None) is Agent.act:
+            if mask_discard and player.may_discard and instance.weighted:
+                raise ValueError("mask_discard is for functions and models. Set may_discard.")
             return player
     if isinstance(player, type | str):
         raise ValueError(
@@ -33,11 +36,11 @@ def as_agent(player: Any, instance: Instance) -> Agent:
             "obm_baselines.make_agent(name, instance)."
         )
     if callable(getattr(player, "act", None)):
-        return FunctionAgent(player, player.act, instance)
+        return FunctionAgent(player, player.act, instance, mask_discard)
     if callable(getattr(player, "predict", None)):
-        return ModelAgent(player, instance)
+        return ModelAgent(player, instance, mask_discard)
     if callable(player):
-        return FunctionAgent(player, player, instance)
+        return FunctionAgent(player, player, instance, mask_discard)
     raise ValueError(
         f"Cannot play a {type(player).__name__}. An agent is a function of one observation, an "
         "object with act(obs), or a Stable-Baselines3 model."
@@ -49,15 +52,18 @@ class FunctionAgent(Agent):
 
     threaded = False
 
-    def __init__(self, owner: Any, function: Callable[..., Any], instance: Instance) -> None:
+    def __init__(
+        self, owner: Any, function: Callable[..., Any], instance: Instance, mask_discard: bool
+    ) -> None:
         super().__init__(instance)
+        self.may_discard = not mask_discard
         self.owner, self.function, self.env = owner, function, OBMEnv(instance)
 
     def choose(self, turn: Turn) -> np.ndarray:
-        return np.array([self.ask(one) for one in rows_of(turn.observations())], np.int64)
+        return np.array([self.ask(one) for one in _rows(turn.observations())], np.int64)
 
-    def ask(self, observation: Mapping[str, Any]) -> int:
-        answer = self.function(observation)
+    def ask(self, observation: dict[str, Any]) -> int:
+        answer = self.function(_shown(self, observation))
         try:
             action = index(answer)
         except TypeError:
@@ -67,7 +73,13 @@ class FunctionAgent(Agent):
         return action
 
 
-def rows_of(batch: Mapping[str, np.ndarray]) -> Iterator[dict[str, Any]]:
+def _shown(agent: Agent, observation: dict[str, Any]) -> dict[str, Any]:
+    if not agent.may_discard:
+        observation["action_mask"] = without_discard(observation["action_mask"])
+    return observation
+
+
+def _rows(batch: Mapping[str, np.ndarray]) -> Iterator[dict[str, Any]]:
     for values in zip(*batch.values(), strict=True):
         yield dict(zip(batch, values, strict=True))
 
@@ -77,8 +89,9 @@ class ModelAgent(Agent):
 
     threaded = False
 
-    def __init__(self, model: Any, instance: Instance) -> None:
+    def __init__(self, model: Any, instance: Instance, mask_discard: bool) -> None:
         super().__init__(instance)
+        self.may_discard = not mask_discard
         self.owner = model
         space = getattr(model, "observation_space", None)
         if space is not None and space != observation_space(instance):
@@ -95,7 +108,7 @@ class ModelAgent(Agent):
         return {}
 
     def choose(self, turn: Turn) -> np.ndarray:
-        observations = turn.observations()
+        observations = _shown(self, turn.observations())
         extras = dict(turn.memory or {})
         if self._masked:
             extras["action_masks"] = observations["action_mask"].astype(bool)

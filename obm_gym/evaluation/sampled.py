@@ -13,7 +13,7 @@ from obm_gym.evaluation.foreign import FunctionAgent
 from obm_gym.evaluation.result import Evaluation
 from obm_gym.instances.arrival_kernels import Episodes
 from obm_gym.instances.arrivals import episode_keys, mix, seed_key
-from obm_gym.instances.graph_kernels import edge_between
+from obm_gym.instances.graph_kernels import edge_between, edge_totals
 from obm_gym.instances.turn import Turn
 from obm_gym.progress import track
 
@@ -35,7 +35,7 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
         else:
             quick = agent.play(arrivals, noise)
             edges = _play_in_step(agent, arrivals, noise) if quick is None else quick
-        return _totals(edges, instance.edge_weights)
+        return *edge_totals(edges, instance.edge_weights), int(np.count_nonzero(edges == INVALID))
 
     width = instance.n_ads + instance.horizon + (0 if agent.tally is None else agent.tally.shape[1])
     size = int(np.clip(BATCH_CELLS // width, 16, MOST_IN_BATCH))
@@ -141,18 +141,3 @@ def _take(
             available[row, ad] = 0
             for k in range(starts[ad], starts[ad + 1]):
                 tallies[row, columns[k]] -= amounts[k]
-
-
-@kernel
-def _totals(edges: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each episode's reward, how often each edge was used, and the invalid actions."""
-    rewards, counts, invalid = np.zeros(len(edges)), np.zeros(len(weights)), 0
-    for row in range(len(edges) if len(weights) else 0):
-        total = 0.0
-        for edge in edges[row]:
-            total += weights[max(edge, 0)] * (edge >= 0)
-            counts[max(edge, 0)] += edge >= 0
-        rewards[row] = total
-    for edge in edges.ravel():
-        invalid += edge == INVALID
-    return rewards, counts, invalid

@@ -25,6 +25,7 @@ def evaluate(
     *,
     exact: bool = False,
     arrivals: Any = None,
+    mask_discard: bool = False,
 ) -> Evaluation:
     """The agent's expected reward in an episode.
 
@@ -36,9 +37,10 @@ def evaluate(
         exact: Sum over all states, with no sampling error. Refused if they are too many, or if
             the agent depends on history or on chances that it does not declare.
         arrivals: Recorded episodes to play in place of sampled ones: T types, or a row of T each.
+        mask_discard: Show a function or a model the masks of `MaskDiscard`, if it was trained so.
     """
     problem = load_instance(instance)
-    player = as_agent(agent, problem)
+    player = as_agent(agent, problem, mask_discard)
     if not exact:
         return sample(player, Episodes.of(problem, episodes, seed, arrivals))
     if arrivals is not None:

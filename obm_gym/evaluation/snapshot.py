@@ -10,6 +10,7 @@ import sysconfig
 import types
 from collections import deque
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,16 @@ _LIBRARIES = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "pl
 MOST_OBJECTS = 1_000_000
 
 
+def is_users_file(path: str) -> bool:
+    """Whether an absolute path lies outside Python's, pip's, the system's and our own folders."""
+    ours = {"obm_gym", "obm_baselines"} & set(Path(path).parts)
+    return not ours and not path.startswith((*_LIBRARIES, "/proc/", "/sys/", "/dev/"))
+
+
 def is_users_module(name: str) -> bool:
-    """Whether a module is loaded from somewhere other than Python's or pip's folders."""
-    path = getattr(sys.modules.get(name), "__file__", None) or ""
-    ours = name.partition(".")[0] in ("obm_gym", "obm_baselines")
-    return name == "__main__" or (bool(path) and not ours and not path.startswith(_LIBRARIES))
+    """Whether a loaded module is the user's own code."""
+    path = getattr(sys.modules.get(name), "__file__", None)
+    return name == "__main__" or (isinstance(path, str) and is_users_file(path))
 
 
 def snapshot(player: Any) -> dict[str, str]:

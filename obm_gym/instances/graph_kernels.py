@@ -38,3 +38,17 @@ def free_edges(
             count += available[row, U(ads[edge])] != 0
         offsets[row + 1] = count
     return offsets, rows[:count], edges[:count]
+
+
+@kernel
+def edge_totals(edges: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From (episodes, T) edges, negative for none: each episode's reward, and each edge's uses."""
+    rewards, uses = np.zeros(len(edges)), np.zeros(len(weights))
+    for row in range(len(edges) if len(weights) else 0):
+        total = 0.0
+        for step in range(edges.shape[1]):
+            edge, used = U(max(edges[row, step], 0)), np.float64(edges[row, step] >= 0)
+            total += weights[edge] * used
+            uses[edge] += used
+        rewards[row] = total
+    return rewards, uses

@@ -15,6 +15,8 @@ from obm_gym import limits, storage
 from obm_gym.errors import whole_number
 
 FORMAT_VERSION = 1
+_SIDES = ("impression_labels", "ad_labels")
+Labels = tuple[str, ...] | range  # numbers stay a range until someone reads them
 
 
 class Instance:
@@ -44,7 +46,7 @@ class Instance:
     edge_weights: np.ndarray  # (edges,) float64
     name: str
     notes: tuple[str, ...]
-    _labels: tuple[tuple[str, ...] | None, tuple[str, ...] | None]
+    _labels: tuple[Labels, Labels]
 
     def __init__(
         self,
@@ -78,11 +80,11 @@ class Instance:
 
     @cached_property
     def impression_labels(self) -> tuple[str, ...]:
-        return self._labels[0] or tuple(map(str, range(self.n_impressions)))
+        return tuple(map(str, self._labels[0]))
 
     @cached_property
     def ad_labels(self) -> tuple[str, ...]:
-        return self._labels[1] or tuple(map(str, range(self.n_ads)))
+        return tuple(map(str, self._labels[1]))
 
     @property
     def weights(self) -> sparse.csr_array:
@@ -133,6 +135,9 @@ class Instance:
         """Write the instance, atomically, so that `load_instance(path)` returns it exactly."""
         header = self._arguments()
         del header["weights"], header["probabilities"]
+        for key in _SIDES:
+            if isinstance(numbers := header[key], range):
+                header[key] = {"range": [numbers.start, numbers.stop, numbers.step]}
         header["shape"] = [self.n_impressions, self.n_ads]
         keys = ("edge_impressions", "edge_ads", "edge_weights", "probabilities")
         arrays = {key: getattr(self, key) for key in keys}
@@ -183,15 +188,16 @@ def read_saved(path: storage.PathLike) -> Instance:
     try:
         n, m = header["shape"]
         limits.check_size(n, m)
+        for key in _SIDES:
+            if isinstance(header[key], dict):
+                header[key] = range(*header[key]["range"])
         ends = (arrays["edge_impressions"], arrays["edge_ads"])
         return Instance(
             sparse.coo_array((arrays["edge_weights"], ends), shape=(n, m)),
             probabilities=arrays["probabilities"],
-            **{
-                k: header[k] for k in ("horizon", "impression_labels", "ad_labels", "name", "notes")
-            },
+            **{k: header[k] for k in ("horizon", "name", "notes", *_SIDES)},
         )
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, OverflowError) as error:
         raise ValueError(f"{str(path)!r} is damaged ({error!r}). Save it again.") from None
 
 
@@ -262,13 +268,12 @@ def _probabilities(probabilities: Any, n: int) -> np.ndarray:
     return p if abs(total - 1) < 1e-12 and p.max() <= 1 else p / total
 
 
-def _labels(side: str, labels: Iterable[Any] | None, count: int) -> tuple[str, ...] | None:
-    if labels is None:
-        return None
-    names = tuple(map(str, labels))
+def _labels(side: str, labels: Iterable[Any] | None, count: int) -> Labels:
+    labels = range(count) if labels is None else labels
+    names = labels if isinstance(labels, range) else tuple(map(str, labels))
     if len(names) != count:
         raise ValueError(f"Give {count} {side} labels, one per node; got {len(names)}.")
-    if len(set(names)) != count:
+    if isinstance(names, tuple) and len(set(names)) != count:
         repeated = Counter(names).most_common(1)[0][0]
         raise ValueError(f"The {side} label {repeated!r} is used twice. Labels must be distinct.")
     return names

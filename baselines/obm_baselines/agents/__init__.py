@@ -43,6 +43,6 @@ def make_agent(name: str, instance: InstanceLike, seed: int = 0, **options: Any)
 
     `seed` drives the agent's own chance, never the arrivals. `options` go to the ceiling that the
     agent is built from: `budget` and `time_limit` for the LP's agents, `iterations` for
-    "dynamic", and `episodes` for "swor", "poisson-ocs" and "regularized-greedy".
+    "dynamic", and `episodes` and `ties` for "swor", "poisson-ocs" and "regularized-greedy".
     """
     return _AGENTS[one_of("agent", name, _AGENTS)](instance, seed, **options)

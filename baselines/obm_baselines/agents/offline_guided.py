@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,19 +30,29 @@ def default_episodes(instance: Instance) -> int:
 
 
 @lru_cache(maxsize=1)  # the three rules are often made one after another
-def _frequencies(instance: Instance, episodes: int, seed: int) -> np.ndarray:
-    x = offline_bound(instance, episodes, FITTING_SEEDS + seed).z
+def _frequencies(instance: Instance, episodes: int, seed: int, ties: str) -> np.ndarray:
+    x = offline_bound(instance, episodes, FITTING_SEEDS + seed, ties=ties).z
     x.setflags(write=False)
     return x
 
 
 class _Guided(Agent):
-    """`x` has a value per edge, and `ad_totals` its sum x_j for each ad."""
+    """`x` has a value per edge, and `ad_totals` its sum x_j for each ad.
 
-    def __init__(self, instance: InstanceLike, seed: int = 0, episodes: int | None = None) -> None:
+    Offline optima are far from unique, and the rules' scores move with the choice. Random `ties`
+    keep x free of how the ads happen to be numbered.
+    """
+
+    def __init__(
+        self,
+        instance: InstanceLike,
+        seed: int = 0,
+        episodes: int | None = None,
+        ties: str = "random",
+    ) -> None:
         super().__init__(instance, seed)
         episodes = default_episodes(self.instance) if episodes is None else episodes
-        self.x = _frequencies(self.instance, episodes, self.seed)
+        self.x = _frequencies(self.instance, episodes, self.seed, ties)
         self.ad_totals = np.bincount(self.instance.edge_ads, self.x, self.instance.n_ads)
 
     def _to_come(self, turn: Turn) -> float:
@@ -72,8 +83,8 @@ class RegularizedGreedy(_Guided):
     may_discard = False
     tolerance = 1e-9
 
-    def __init__(self, instance: InstanceLike, seed: int = 0, episodes: int | None = None) -> None:
-        super().__init__(instance, seed, episodes)
+    def __init__(self, instance: InstanceLike, seed: int = 0, **options: Any) -> None:
+        super().__init__(instance, seed, **options)
         self.tally = self._by_ad = sparse.csr_array(self.instance.matrix(self.x).T)
         self._by_ad.eliminate_zeros()
 

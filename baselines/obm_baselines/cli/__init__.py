@@ -1,0 +1,54 @@
+"""The obm-gym command. Its modules import the library only when they run, so --help is quick."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated
+
+import typer
+
+from obm_baselines.cli.learning import train
+from obm_baselines.cli.looking import info, regret, render
+from obm_baselines.cli.options import expand
+from obm_baselines.cli.scoring import bench, reproduce, solve
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (bench, solve, train, regret, render, reproduce, info):
+    app.command()(expand(_command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("obm-gym"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Online bipartite matching: score agents against the best possible."""
+
+
+def main() -> None:
+    """Run the command. Bad input ends it with one message and status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a label may not fit the terminal's encoding
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="obm-gym")
+    except (ValueError, OSError, MemoryError) as error:
+        from obm_baselines.cli.console import say
+
+        say(f"Error: {str(error) or 'out of memory.'}")
+        sys.exit(2)

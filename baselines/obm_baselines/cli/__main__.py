@@ -1,0 +1,3 @@
+from obm_baselines.cli import main
+
+main()

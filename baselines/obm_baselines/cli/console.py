@@ -1,0 +1,111 @@
+"""What the commands share as they run. Results go to standard output, the rest to stderr."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from obm_baselines.agents import AGENT_NAMES, make_agent
+from obm_baselines.cli.options import Output, Reading
+from obm_baselines.experiments.players import load_player
+from obm_baselines.experiments.reports import FORMATS, SUFFIXES, Report, write_text
+from obm_gym import Instance, load_instance, report_progress
+from obm_gym.support import check_output, one_of, printable
+
+QUIET_SECONDS = 5  # between lines of progress, where stderr is not a terminal
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def read(source: str, reading: Reading) -> Instance:
+    """Load an instance, and say what was read and assumed."""
+    options = asdict(reading)
+    instance = load_instance(source, format=options.pop("input_format"), **options)
+    say(f"Read {instance.name}: {instance.describe()}")
+    for note in instance.notes:
+        say(f"  {note}")
+    return instance
+
+
+def find_agent(reference: str, instance: Instance, seed: int) -> Any:
+    if reference in AGENT_NAMES:
+        return make_agent(reference, instance, seed)
+    return load_player(reference, instance).agent
+
+
+def check_targets(
+    out: Output, reading: Reading, sources: Iterable[Any], others: Iterable[Path | None] = ()
+) -> None:
+    """Refuse, before any work, a bad format, or a path that is unwritable or is in use."""
+    one_of("format", out.format or "table", FORMATS)
+    for path in out.output or ():
+        if not out.format:
+            one_of("output suffix", path.suffix.lower(), SUFFIXES)
+    inputs = filter(None, [*sources, reading.probabilities, reading.log])
+    used = {Path(os.path.realpath(source)) for source in inputs if os.path.isfile(source)}
+    for path in filter(None, [*(out.output or ()), *others]):
+        if (target := check_output(path)) in used:
+            raise ValueError(
+                f"{str(path)!r} is also an input or another output. Choose a new name."
+            )
+        used.add(target)
+
+
+def emit(report: Report, out: Output) -> None:
+    """Write the report's files, and print it."""
+    invocation = {"arguments": sys.argv[1:]}
+    try:
+        for path in out.output or ():
+            format = SUFFIXES.get(path.suffix.lower()) or out.format or "table"
+            write_text(path, report.render(format, invocation))
+    finally:  # a full disk must not lose the result
+        sys.stdout.write(report.render(out.format or "table", invocation))
+
+
+@contextmanager
+def progress() -> Iterator[Any]:
+    """Show progress on stderr, and keep what users' agents print out of the results."""
+    display = _bars if sys.stderr.isatty() else _lines
+    with display() as reporter, report_progress(reporter), redirect_stdout(sys.stderr):
+        yield reporter
+
+
+@contextmanager
+def _lines() -> Iterator[Any]:
+    last = time.monotonic()
+
+    def reporter(what: str, done: int, total: int | None) -> None:
+        nonlocal last
+        if time.monotonic() - last > QUIET_SECONDS:
+            last = time.monotonic()
+            say(f"{what}: {done:,}" + (f" of {total:,}" if total else ""))
+
+    yield reporter
+
+
+@contextmanager
+def _bars() -> Iterator[Any]:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    label = TextColumn("{task.description}", markup=False)
+    columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        tasks: dict[str, Any] = {}
+
+        def reporter(what: str, done: int, total: int | None) -> None:
+            if what not in tasks:
+                tasks[what] = bars.add_task(what, total=total)
+            while (inner := next(reversed(tasks))) != what:  # work within this one has ended
+                bars.remove_task(tasks.pop(inner))
+            bars.update(tasks[what], completed=done, total=total)
+
+        yield reporter

@@ -1,0 +1,118 @@
+"""train."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from obm_baselines.cli import options
+from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading
+
+CURVE_BASELINES = ("ranking", "greedy", "right-star", "left-star", "dynamic", "scarcity")
+
+
+def train(
+    *,
+    instances: options.ManyInstances = None,
+    policy: Annotated[str | None, Option(help="graph (the default) or mlp.")] = None,
+    algorithm: Annotated[str | None, Option(help="td (the graph's default) or ppo.")] = None,
+    seconds: Annotated[float | None, Option(help="How long to train. Default: 120.")] = None,
+    timesteps: Annotated[int | None, Option(help="Train by steps, for a repeatable run.")] = None,
+    seed: Annotated[int, Option(help="Of the training run.")] = 0,
+    family: Annotated[
+        int, Option(help="Train on this many graphs of each spec, with seed=0, 1, ...")
+    ] = 1,
+    save: Annotated[
+        Path | None,
+        Option("--save", "--model", help="The model's file. Default: a new agent*.model."),
+    ] = None,
+    checkpoint_seconds: Annotated[float, Option(help="How often to save meanwhile.")] = 30,
+    resume: Annotated[Path | None, Option(help="A saved model to go on from.")] = None,
+    plot: Annotated[Path | None, Option(help="The curve. Default: beside the model.")] = None,
+    minutes: Annotated[float, Option(help="Time to plan the closing leaderboard for.")] = 1.0,
+    out: Output,
+    reading: Reading,
+) -> None:
+    """Train an agent, and score it beside the baselines on the first instance."""
+    from obm_baselines import learning
+    from obm_baselines.cli import console
+    from obm_baselines.experiments import plots
+    from obm_baselines.experiments.board_report import board_report
+    from obm_baselines.experiments.leaderboard import leaderboards
+    from obm_baselines.experiments.plan import Settings
+    from obm_baselines.experiments.players import Player
+    from obm_baselines.experiments.sweep import Runner
+
+    sources = _family(instances or [DEFAULT_INSTANCE], family)
+    save = save or resume or _new_name()
+    plot = plot or save.with_name(f"{save.stem}-curve.png")
+    console.check_targets(out, reading, sources, [save, plot])
+    plots.check_figure_path(plot)
+    settings = Settings(minutes=minutes)
+    problems = [console.read(source, reading) for source in sources]
+    with console.progress() as reporter:
+        agent = learning.train(
+            problems,
+            policy,
+            seconds,
+            seed,
+            timesteps=timesteps,
+            algorithm=algorithm,
+            checkpoint=save,
+            checkpoint_seconds=checkpoint_seconds,
+            resume=resume,
+            callback=lambda used, _: reporter("training, percent", int(100 * used), 100),
+        )
+    record = agent.record
+    console.say(f"Saved {save} after {record.timesteps:,} steps. Go on with --resume {save}")
+    if record.interrupted:
+        raise Exit(130)
+
+    with console.progress():
+        untrained = learning.train(
+            problems[0], record.policy, seed=record.seed, timesteps=0, algorithm=record.algorithm
+        )
+        players = [Player("learned", agent, ""), Player("untrained", untrained, "")]
+        boards = leaderboards(problems[:1], settings, Runner(), players=players)
+    report = board_report("train", boards, settings)
+    content = {**report.content, "model": str(save), "training": asdict(record)}
+    console.emit(replace(report, content=content), out)
+    _draw_curve(agent, boards[0], plot)
+    console.say(f"Drew {plot}")
+
+
+def _new_name() -> Path:
+    """A name that no earlier run's model has."""
+    candidates = (Path(f"agent{f'-{k}' * (k > 1)}.model") for k in range(1, 10**6))
+    return next(path for path in candidates if not path.exists())
+
+
+def _family(sources: list[str], size: int) -> list[str]:
+    if size == 1:
+        return sources
+    if not 1 < size <= 1000 or any(
+        ":" not in s or "seed=" in s or Path(s).is_file() for s in sources
+    ):
+        raise ValueError(
+            "--family takes 1 to 1,000, and specs with no seed, such as random:n=50,p=0.1."
+        )
+    return [f"{source},seed={k}" for k in range(size) for source in sources]
+
+
+def _draw_curve(agent: Any, board: dict[str, Any], path: Path) -> None:
+    from obm_baselines.experiments.plots import plot_curve
+
+    means = {row["name"]: row["mean"] for row in board["agents"]}
+    baselines = {name: means[name] for name in CURVE_BASELINES if name in means}
+    values = {row["name"]: row["value"] for row in board["ceilings"]}
+    curve = [p for p in agent.record.curve if p["fingerprint"] == agent.instance.fingerprint]
+    # A point has few episodes. Measuring from their offline optimum cancels most of their luck.
+    curve = [
+        p | {"mean": values["offline"] - p["shortfall"], "stderr": p["shortfall_stderr"]}
+        if "shortfall" in p
+        else p
+        for p in curve
+    ]
+    ceiling = (board["tightest"], values[board["tightest"]])
+    plot_curve(curve, baselines, ceiling, f"Learning on {agent.instance.name}", path)

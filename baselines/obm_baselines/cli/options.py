@@ -1,0 +1,113 @@
+"""Groups of options that several commands share."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+DEFAULT_INSTANCE = "cycle:n=10"
+_INSTANCE_HELP = "A file, or a spec such as random:n=100,p=0.1,seed=0."
+
+OneInstance = Annotated[str, Argument(help=_INSTANCE_HELP)]
+ManyInstances = Annotated[
+    list[str] | None, Argument(help=f"{_INSTANCE_HELP} Default: {DEFAULT_INSTANCE}.")
+]
+OneAgent = Annotated[
+    str, Option("--agent", "--model", help="A baseline, module:name, or a saved model's path.")
+]
+Seed = Annotated[int, Option(help="Fixes the arrivals and the agents' own chance.")]
+Ceilings = Annotated[
+    str | None,
+    Option(
+        help="Only these, with commas between: optimum, lp, edge, right-star, left-star, stars, "
+        "subgraph, offline, dynamic, groups, penalty. Or all, or none."
+    ),
+]
+Episodes = Annotated[int | None, Option(help="Episodes to sample. Default: by the size.")]
+Minutes = Annotated[float, Option(help="Time to plan each instance for, judged by its size.")]
+Confidence = Annotated[float, Option(help="Of the interval that holds the optimum.")]
+Budget = Annotated[int | None, Option(help="Rounds of search for inequalities (9). Default: 30.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `load_instance`."""
+
+    horizon: Annotated[int | None, Option(help="Arrivals in an episode.")] = None
+    input_format: Annotated[str | None, Option(help="edges, table, mtx or konect.")] = None
+    columns: Annotated[
+        str | None, Option(help="The file's impression,ad[,weight] columns: names or numbers.")
+    ] = None
+    header: Annotated[bool | None, Option(help="Whether a row names the columns.")] = None
+    encoding: Annotated[str | None, Option(help="Of the file, such as cp1251.")] = None
+    delimiter: Annotated[str | None, Option(help="One character, tab or space.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
+    sheet: Annotated[str | None, Option(help="Of a workbook: a name or a number.")] = None
+    duplicates: Annotated[
+        str | None, Option(help="Combine repeated edges: sum, mean, max, min, first or last.")
+    ] = None
+    pattern: Annotated[bool, Option("--pattern", help="Give every edge weight 1.")] = False
+    probabilities: Annotated[
+        str | None, Option(help="A file of each type's probability or count.")
+    ] = None
+    log: Annotated[str | None, Option(help="An arrival log to estimate probabilities from.")] = None
+    log_column: Annotated[str | None, Option(help="The log's column of labels.")] = None
+
+
+@dataclass(frozen=True)
+class Running:
+    """The arguments of `Runner`."""
+
+    jobs: Annotated[int | None, Option("--jobs", "-j", help="Default: one per core.")] = None
+    scheduler: Annotated[str | None, Option(help="A Dask scheduler's address.")] = None
+    store: Annotated[
+        Path | None, Option(help="A folder that keeps finished runs, so that a rerun resumes.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a report goes."""
+
+    format: Annotated[
+        str | None, Option(help="table (the default), json, csv, markdown or latex.")
+    ] = None
+    output: Annotated[
+        list[Path] | None,
+        Option("--output", "-o", help="Also write a file: .json, .csv, .md, .tex or .txt."),
+    ] = None
+
+
+def expand(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each data-class parameter as options of their own."""
+    groups, parameters = {}, []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(group := parameter.annotation):
+            groups[name] = group
+            parameters += [
+                inspect.Parameter(f.name, parameter.kind, default=f.default, annotation=f.type)
+                for f in dataclasses.fields(group)
+            ]
+        else:
+            parameters.append(parameter)
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            given = {f.name: values.pop(f.name) for f in dataclasses.fields(group)}
+            values[name] = group(**given)  # type: ignore[operator]
+        command(**values)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def names(text: str | None) -> list[str] | None:
+    """A list with commas between."""
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]

@@ -1,0 +1,1 @@
+"""Leaderboards, the tables of the paper, and their reports and pictures."""

@@ -1,0 +1,144 @@
+"""Leaderboards as reports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from obm_baselines.experiments.leaderboard import Board
+from obm_baselines.experiments.plan import CEILINGS, Settings
+from obm_baselines.experiments.reports import Report
+from obm_baselines.experiments.tables import Table, number
+
+
+def board_report(
+    command: str, boards: Sequence[Board], settings: Settings, brief: bool = False
+) -> Report:
+    """Each board's tables, then a summary if there are several. `brief` keeps only that."""
+    tables = []
+    for board in () if brief else boards:
+        title = f"{board['instance']['name']}: {board['summary']}"
+        if command != "solve" and board["agents"]:
+            tables.append(_agents(board, title))
+            title = ""
+        tables.append(_ceilings(board, title, command))
+    if len(boards) > 1 or brief:
+        tables += _summary(boards)
+    records = [
+        {
+            "instance": board["instance"]["name"],
+            "side": side[:-1],
+            **{"value" if k == "mean" else k: v for k, v in row.items() if k != "options"},
+            "seed": settings.seed,
+            "fingerprint": board["instance"]["fingerprint"],
+        }
+        for board in boards
+        for side in ("agents", "ceilings")
+        for row in board[side]
+    ]
+    return Report(command, {"settings": asdict(settings), "results": boards}, tables, records)
+
+
+def _error(row: dict[str, Any]) -> str:
+    return "" if row["kind"] != "sampled" else f"± {number(row['stderr'])}"
+
+
+def _share(row: dict[str, Any], key: str) -> str:
+    error = row[f"{key}_stderr"]
+    return number(row[key]) + (f" ± {max(error, 1e-4):.4f}" if error else "")
+
+
+def _agents(board: Board, title: str) -> Table:
+    shares = {"share": board["tightest"]} if board["tightest"] else {}
+    if board["tightest"] != "offline" and any(c["name"] == "offline" for c in board["ceilings"]):
+        shares["offline_share"] = "offline"
+    rows = [
+        [row["name"], number(row["mean"]), _error(row)]
+        + [f"{row['episodes']:,}" if row["episodes"] else "exact"]
+        + [_share(row, key) for key in shares]
+        for row in board["agents"]
+    ]
+    notes = [
+        f"{row['name']} took {row['invalid_actions']:,.6g} invalid actions"
+        f"{'' if row['episodes'] else ' an episode'}, which count as discards."
+        for row in board["agents"]
+        if row["invalid_actions"]
+    ]
+    columns = ["agent", "mean", "error", "episodes", *(f"of {name}" for name in shares.values())]
+    return Table(title, columns, rows, "lrrr" + "l" * len(shares), notes)
+
+
+def _ceilings(board: Board, title: str, command: str) -> Table:
+    rows = []
+    for row in board["ceilings"]:
+        kind = row["kind"] + (", not converged" if row["converged"] is False else "")
+        if row["episodes"]:
+            kind = "of the log" if board["replayed"] else f"sampled, {row['episodes']:,} episodes"
+        rows.append(
+            [row["name"], number(row["value"]), _error(row), kind, CEILINGS[row["name"]][0]]
+        )
+    notes = _interval(board["gap"]) + _left_out(board["left_out"], command)
+    return Table(title, ["ceiling", "value", "error", "kind", "method"], rows, "lrrll", notes)
+
+
+def _interval(gap: dict[str, Any] | None) -> list[str]:
+    if gap is None or gap["high"] is None:
+        return []
+    if gap["ceiling"] == "optimum":
+        return [f"The optimum is {number(gap['high'], 6)}, exactly."]
+    sure = "certainty" if gap["confidence"] == 1 else f"{100 * gap['confidence']:g}% confidence"
+    return [
+        f"The optimum lies from {number(gap['low'])} ({gap['agent'] or 'no agent'}) to "
+        f"{number(gap['high'])} ({gap['ceiling']}), a gap of {gap['relative']:.2%}, with {sure}."
+    ]
+
+
+def _left_out(entries: Sequence[dict[str, str]], command: str) -> list[str]:
+    if command == "solve":
+        entries = [entry for entry in entries if entry["side"] == "ceiling"]
+    notes = []
+    for reason in dict.fromkeys(entry["reason"] for entry in entries):
+        sides = {
+            side: names
+            for side in ("agent", "ceiling")
+            if (names := [e["name"] for e in entries if (e["side"], e["reason"]) == (side, reason)])
+        }
+        what = "; ".join(
+            f"{side}{'s' * (len(names) > 1)} {', '.join(names)}" for side, names in sides.items()
+        )
+        flags = " ".join(f"--{side}s all" for side in sides)
+        flags = flags if command != "train" else f"bench {flags}"
+        notes.append(
+            {
+                "time": f"Left out for time: {what}. Ask with {flags}, by name, or more --minutes.",
+                "known": f"Left out, since the optimum is known: {what}. Ask with {flags}.",
+            }.get(reason, f"Left out: {what}. {reason}")
+        )
+    return notes
+
+
+def _summary(boards: Sequence[Board]) -> list[Table]:
+    names = [board["instance"]["name"] for board in boards]
+    by_agent: dict[str, list[str]] = {}
+    for k, board in enumerate(boards):
+        for row in board["agents"]:
+            share = "-" if row["share"] is None else f"{row['share']:.3f}"
+            by_agent.setdefault(row["name"], ["-"] * len(boards))[k] = share
+    errors = [row["share_stderr"] or 0 for board in boards for row in board["agents"]]
+    shares = Table(
+        "Share of the tightest ceiling",
+        ["agent", *names],
+        [[name, *cells] for name, cells in sorted(by_agent.items())],
+        "l" + "r" * len(boards),
+        [f"The largest standard error of a share is {max(errors, default=0):.4f}."],
+    )
+    rows = []
+    for name, board in zip(names, boards, strict=True):
+        if (gap := board["gap"]) and gap["high"] is not None:
+            ends = [number(gap["low"]), number(gap["high"]), f"{gap['relative']:.2%}"]
+            rows.append(
+                [name, *ends, gap["agent"] or "-", gap["ceiling"], f"{gap['confidence']:g}"]
+            )
+    columns = ["instance", "from", "to", "gap", "agent", "ceiling", "confidence"]
+    return [shares, Table("Where the optimum lies", columns, rows, "lrrrllr")]

@@ -1,0 +1,93 @@
+"""Users' own agents on a leaderboard: `module:name`, or a saved model."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import inspect
+import json
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import obm_baselines
+from obm_baselines.agents import AGENT_NAMES
+from obm_baselines.experiments.reads import file_digest
+from obm_gym import Instance
+from obm_gym.support import as_agent, is_users_module, one_of, snapshot
+
+
+@dataclass(frozen=True, eq=False)
+class Player:
+    """An agent that is not a baseline. `digest` changes whenever its play could."""
+
+    name: str
+    agent: Any
+    digest: str
+
+
+def load_player(reference: str, instance: Instance) -> Player:
+    """Load a model's file, or import `module:name` or `file.py:name`.
+
+    The name is a function of one observation or an object with `act`. It may also be a class, or
+    a function whose first argument is called `instance`, that makes one.
+    """
+    if os.path.isfile(reference):
+        agent = obm_baselines.load_agent(reference, instance)
+        return Player(reference, agent, file_digest(reference))
+    module, _, attribute = reference.rpartition(":")
+    if not module or not attribute:
+        one_of("agent", reference, [*AGENT_NAMES, "module:name", "or a saved model's path"])
+    folder = os.path.abspath(os.path.dirname(module) if module.endswith(".py") else "")
+    if folder not in sys.path:
+        sys.path.insert(0, folder)
+    with blame(reference):
+        source = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
+        agent = _build(reduce(getattr, attribute.split("."), source), instance)
+    as_agent(agent, instance)
+    return Player(reference, agent, _digest(agent, source))
+
+
+def _build(found: Any, instance: Instance) -> Any:
+    if not (inspect.isclass(found) or inspect.isfunction(found)):
+        return found
+    parameters = list(inspect.signature(found).parameters.values())
+    if parameters and parameters[0].name == "instance":
+        return found(instance)
+    if inspect.isfunction(found):
+        return found
+    return (
+        found(instance) if parameters and parameters[0].default is parameters[0].empty else found()
+    )
+
+
+def _digest(agent: Any, source: Any) -> str:
+    """Of the agent's data, such as weights that it loaded, and of all the user's source files."""
+    digest = hashlib.sha256(json.dumps(snapshot(agent)).encode())
+    package = source.__name__.partition(".")[0]
+    for name, module in sorted(sys.modules.items()):
+        mine = name != "__main__" and (is_users_module(name) or name.partition(".")[0] == package)
+        if mine and os.path.isfile(path := getattr(module, "__file__", None) or ""):
+            digest.update(Path(path).read_bytes())
+    return digest.hexdigest()
+
+
+@contextmanager
+def blame(reference: str) -> Iterator[None]:
+    """Report an error in the user's code as bad input, with the place where it arose."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        ours = (f"{os.sep}obm_gym{os.sep}", f"{os.sep}obm_baselines{os.sep}", "importlib")
+        theirs = [frame for frame in frames[1:] if not any(o in frame.filename for o in ours)]
+        place = f" at {theirs[0].filename}, line {theirs[0].lineno}" if theirs else ""
+        raise ValueError(
+            f"The agent {reference!r} failed{place}: {type(error).__name__}: {error}"
+        ) from error

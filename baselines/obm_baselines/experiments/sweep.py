@@ -1,0 +1,158 @@
+"""Many independent runs: over cores or a cluster, with each finished one stored."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import obm_baselines
+import obm_gym
+from obm_baselines.experiments.reads import file_digest
+from obm_baselines.extras import require
+from obm_gym.support import check_output, read_archive, stamp, track, whole_number, write_archive
+
+FORMAT_VERSION = 1
+WORTH_PROCESSES = 20  # estimated core-seconds; less is done before workers could start
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a cell found: JSON values, and each episode's reward if it sampled.
+
+    `values["files"]` may map paths to digests. The stored outcome then holds while those do.
+    """
+
+    values: dict[str, Any]
+    rewards: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One run. `identity` must hold everything but our own code that its outcome depends on."""
+
+    run: Callable[[], Outcome]
+    identity: Mapping[str, Any]
+    cost: float = 0.0  # estimated core-seconds
+    local: bool = False  # users' code and models stay in this process
+
+    def __call__(self, index: int) -> tuple[int, Outcome]:
+        return index, self.run()
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where cells run, and where they are kept. No setting here changes a result.
+
+    Attributes:
+        jobs: Worker processes. Default: one per core, or none if the work is short.
+        scheduler: The address of a Dask scheduler, to use in their place.
+        store: A folder in which each finished cell is kept, and looked for first.
+    """
+
+    jobs: int | None = None
+    scheduler: str | None = None
+    store: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            whole_number("jobs", self.jobs, 1)
+        if self.scheduler:
+            require("cluster", "distributed")
+        if self.store is not None:
+            try:
+                Path(self.store).mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise ValueError(
+                    f"Cannot keep cells in {str(self.store)!r}: {error.strerror}. Name a folder."
+                ) from None
+            check_output(Path(self.store) / "probe")
+
+    def run(self, cells: Sequence[Cell], what: str = "runs") -> list[Outcome]:
+        """The outcome of each cell, in order."""
+        done = {k: found for k, cell in enumerate(cells) if (found := self._stored(cell))}
+        # The longest first, so that no worker is left alone with one at the end.
+        pending = sorted(set(range(len(cells))) - set(done), key=lambda k: (-cells[k].cost, k))
+        finishing = self._finish({k: cells[k] for k in pending})
+        for _ in track(pending, what):
+            index, outcome = next(finishing)
+            if self.store is not None:
+                header = stamp("cell", FORMAT_VERSION, {"values": outcome.values})
+                write_archive(self._path(cells[index]), header, {"rewards": outcome.rewards})
+            done[index] = outcome
+        next(finishing, None)  # lets the workers go
+        return [done[k] for k in range(len(cells))]
+
+    def _finish(self, cells: dict[int, Cell]) -> Iterator[tuple[int, Outcome]]:
+        remote = {k: cell for k, cell in cells.items() if not cell.local}
+        short = self.jobs is None and sum(cell.cost for cell in remote.values()) < WORTH_PROCESSES
+        if not self.scheduler and (short or self.jobs == 1 or len(remote) < 2):
+            remote = {}
+        yield from (cell(k) for k, cell in cells.items() if k not in remote)
+        if not remote:
+            return
+        from joblib import Parallel, delayed
+
+        with self._cluster() if self.scheduler else nullcontext():
+            pool = Parallel(self.jobs or -1, batch_size=1, return_as="generator_unordered")
+            # The cell is the callable. As an argument, joblib would scatter its data to one Dask
+            # worker, and that worker's death would lose it.
+            yield from pool(delayed(cell.__call__)(k) for k, cell in remote.items())
+
+    def _cluster(self) -> ExitStack:
+        from distributed import Client
+        from joblib import parallel_config
+
+        with ExitStack() as stack:
+            try:
+                client = stack.enter_context(Client(self.scheduler, timeout=10))
+            except OSError:
+                raise ValueError(
+                    f"No Dask scheduler answers at {self.scheduler!r}. Check the address."
+                ) from None
+            if set(client.run(code_digest).values()) - {code_digest()}:
+                raise ValueError(
+                    "The cluster's workers have other versions of obm-gym, NumPy, SciPy, numba or "
+                    "HiGHS, so their results could differ. Install the same ones there."
+                )
+            stack.enter_context(parallel_config(backend="dask", client=client))
+            return stack.pop_all()
+
+    def _path(self, cell: Cell) -> Path:
+        text = json.dumps([code_digest(), cell.identity], sort_keys=True)
+        return Path(self.store or "") / f"{hashlib.sha256(text.encode()).hexdigest()}.cell"
+
+    def _stored(self, cell: Cell) -> Outcome | None:
+        if self.store is None or not (path := self._path(cell)).is_file():
+            return None
+        try:
+            header, arrays = read_archive(path, "cell", FORMAT_VERSION)
+            files = header["values"].get("files", {})
+            fresh = all(file_digest(name) == digest for name, digest in files.items())
+            return Outcome(header["values"], arrays["rewards"]) if fresh else None
+        except (ValueError, KeyError):
+            return None  # damaged on disk, so it is run again
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    """The versions of what can change a result, such as which dual an LP returns."""
+    return {name: version(name) for name in ("numpy", "scipy", "highspy", "numba")}
+
+
+@cache
+def code_digest() -> str:
+    """Of our source itself, since it may change while the version number does not."""
+    digest = hashlib.sha256(json.dumps(library_versions()).encode())
+    for package in (obm_gym, obm_baselines):
+        for path in sorted(Path(package.__path__[0]).rglob("*.py"), key=Path.as_posix):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()

@@ -1,0 +1,111 @@
+"""The native vector env behind Stable-Baselines3's own vector interface."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
+
+from obm_gym.support import InstanceLike, without_discard
+
+
+class SB3VecEnv(VecEnv):
+    """`num_envs` copies of OBM-v0 for any Stable-Baselines3 algorithm, MaskablePPO included.
+
+    A finished copy restarts at once, and its info holds "terminal_observation" and "episode".
+
+    Args:
+        seed: Copy c plays the episodes of a single env seeded `seed + c`. An algorithm's own
+            `seed=` replaces it, so keep that apart from the seeds that you score on.
+        mask_discard: As the wrapper `obm_gym.MaskDiscard`.
+        settings: Passed to the env, such as `render_mode`.
+    """
+
+    def __init__(
+        self,
+        instance: InstanceLike = "cycle:n=10",
+        num_envs: int = 64,
+        seed: int | None = None,
+        mask_discard: bool = False,
+        **settings: Any,
+    ) -> None:
+        self.env: Any = gym.make_vec(
+            "obm_gym:OBM-v0", num_envs, instance=instance, autoreset_mode="same_step", **settings
+        )
+        self.instance, self.mask_discard = self.env.instance, mask_discard
+        super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+        self._returns, self._actions = np.zeros(num_envs), np.empty(0)
+        if seed is not None:
+            self.seed(seed)
+
+    def reset(self) -> Any:
+        options = None
+        if any(self._options):
+            if any(set(each) != {"arrivals"} for each in self._options):
+                raise ValueError('The only reset option is "arrivals", for every copy or none.')
+            options = {"arrivals": [each["arrivals"] for each in self._options]}
+        observation, _ = self.env.reset(seed=self._seeds, options=options)
+        self._reset_seeds()
+        self._reset_options()
+        self._returns[:] = 0
+        return self._shown(observation)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        observation, rewards, ended, _, info = self.env.step(self._actions)
+        self._returns += rewards
+        invalid = info.get("final_info", info)["invalid_action"] | info["invalid_action"]
+        infos = [
+            {"invalid_action": flag, "TimeLimit.truncated": False} for flag in invalid.tolist()
+        ]
+        for c in np.flatnonzero(ended):
+            infos[c]["terminal_observation"] = info["final_obs"][c]
+            infos[c]["episode"] = {"r": float(self._returns[c]), "l": self.instance.horizon}
+        self._returns[ended] = 0
+        return self._shown(observation), rewards.astype(np.float32), ended, infos
+
+    def _shown(self, observation: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if self.mask_discard:
+            observation["action_mask"] = without_discard(observation["action_mask"])
+        return observation
+
+    def action_masks(self) -> np.ndarray:
+        """The (num_envs, m + 1) actions on offer."""
+        masks = self.env.action_masks()
+        return without_discard(masks) if self.mask_discard else masks
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        methods = {"action_masks": self.action_masks, "render": self.get_images}
+        if method_name not in methods:
+            raise AttributeError(
+                f"The copies share one env, which has no {method_name!r} for each."
+            )
+        results = methods[method_name]()
+        return [results[c] for c in self._get_indices(indices)]
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        shared = {"observation_space": self.observation_space, "action_space": self.action_space}
+        value = shared[attr_name] if attr_name in shared else getattr(self.env, attr_name)
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise ValueError("The copies share one env, so set an attribute on all of them.")
+        setattr(self.env, attr_name, value)
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return self.env.render() or [None] * self.num_envs
+
+    def close(self) -> None:
+        self.env.close()

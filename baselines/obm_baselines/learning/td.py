@@ -1,0 +1,137 @@
+"""Policy iteration on prices, by temporal differences.
+
+An ad's price is V(S) - V(S - j), what the future loses without it. Follow one episode of the
+policy, in which some arrival takes ad k and would otherwise have taken k'. Having k then gained
+w_k - w_k', and left k' free. So before that step
+
+    price(k) = w_k - w_k' + price(k') after it,    and    price(j) = price(j) after it
+
+for all other j. One transition thus teaches the price of every ad, where a policy gradient learns
+about one choice. The learner sees its own episodes and prices, and nothing of any baseline.
+"""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from obm_baselines.learning.network import Graph, PriceNetwork
+from obm_gym import Instance, sample_arrivals
+from obm_gym.support import check_memory, kernel
+
+RATE, TRACE = 4e-3, 0.9
+NODES_PER_BATCH = 8_000
+NODES_PER_ROUND = 500_000
+
+
+class PriceLearner:
+    def __init__(self, network: PriceNetwork, instances: list[Instance], seed: int) -> None:
+        largest = max(instance.horizon * instance.n_ads for instance in instances)
+        check_memory("Training", 40 * largest, "Train on a smaller instance: the model transfers.")
+        self.module, self.graphs = network, [Graph(instance) for instance in instances]
+        self.optimizer = torch.optim.Adam(network.parameters(), RATE, betas=(0.9, 0.99))
+        self._next_seed, self._rng = seed, np.random.default_rng(seed)
+
+    def improve(self, progress: float, steps_left: float, deadline: float) -> int:
+        """Play some episodes on one of the instances and learn from them. Returns the steps."""
+        graph = self.graphs[self._rng.integers(len(self.graphs))]
+        instance = graph.instance
+        nodes, horizon = instance.n_impressions + instance.n_ads, instance.horizon
+        count = int(np.clip(min(NODES_PER_ROUND / nodes, steps_left) / horizon, 1, 256))
+        self._next_seed += 1
+        played = self._play(graph, sample_arrivals(instance, count, self._next_seed), deadline)
+        if played is None:
+            return 0
+        available, draws, targets = played
+        self.optimizer.param_groups[0]["lr"] = RATE * max(0.01, min(1, 1.3 * (1 - progress)))
+        stakes = torch.tensor(graph.ad_best / graph.unit, dtype=torch.float32)
+        # Neighbouring steps look alike, so half of them teach nearly as much as all.
+        order = self._rng.permutation(len(draws))[: (len(draws) + 1) // 2]
+        size = int(np.clip(NODES_PER_BATCH // nodes, 2, 128))
+        for rows in np.array_split(order, -(-len(order) // size)):
+            free = torch.from_numpy(available[rows])
+            logits = self.module(graph, free, torch.from_numpy(draws[rows]))
+            losses = binary_cross_entropy_with_logits(
+                logits, torch.from_numpy(targets[rows]), reduction="none"
+            )
+            self.optimizer.zero_grad()
+            (losses * free * stakes).mean().backward()
+            torch.nn.utils.clip_grad_norm_(self.module.parameters(), 0.1, error_if_nonfinite=True)
+            self.optimizer.step()
+            if time.monotonic() > deadline:
+                break
+        return count * horizon
+
+    def _play(
+        self, graph: Graph, arrivals: np.ndarray, deadline: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Each state met, its draws to come, and the target for its prices. None if out of time."""
+        instance, (count, horizon) = graph.instance, arrivals.shape
+        edges = (instance.indptr, instance.edge_ads, instance.edge_weights, instance.probabilities)
+        available = np.ones((horizon + 1, count, instance.n_ads), np.int8)
+        estimates, targets = np.zeros(available.shape), np.zeros(available.shape)
+        choices = np.empty((horizon, count, 2), np.int64)
+        for step in range(horizon):
+            if time.monotonic() > deadline:
+                return None
+            # Prices with the arrival in hand still to come, to learn; and without it, to act.
+            draws = np.repeat([horizon - step, horizon - step - 1], count)
+            logits = self.module.logits(graph, np.tile(available[step], (2, 1)), draws)
+            prices = expit(logits) * graph.ad_best * (draws > 0)[:, None]
+            estimates[step], available[step + 1] = prices[:count], available[step]
+            now = arrivals[:, step].copy()
+            _act(*edges, now, prices[count:], available[step + 1], choices[step], targets[step])
+
+        rows = np.arange(count)
+        for step in reversed(range(horizon)):
+            after = TRACE * targets[step + 1] + (1 - TRACE) * estimates[step + 1]
+            taken, spared = choices[step].T
+            inherited = np.where(spared >= 0, after[rows, spared], 0)
+            after[rows[taken >= 0], taken[taken >= 0]] = inherited[taken >= 0]
+            targets[step] += after
+        shares = (targets[:-1] / np.maximum(graph.ad_best, 1e-300)).astype(np.float32)
+        draws = np.repeat(np.arange(horizon, 0, -1, dtype=np.float32), count)
+        return available[:-1].reshape(len(draws), -1), draws, shares.reshape(len(draws), -1)
+
+
+@kernel
+def _act(
+    indptr: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    probabilities: np.ndarray,
+    arrivals: np.ndarray,
+    prices: np.ndarray,
+    available: np.ndarray,
+    choices: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Play one step. Notes each row's (k, k'), -1 for none, and adds w_k - w_k' to k's gain.
+
+    From the gains it also takes the arrival's luck, as the prices foresee it. That averages
+    zero, and cancels most of the targets' noise.
+    """
+    for row in range(len(arrivals)):
+        for i in range(len(probabilities)):
+            first, second, top, runner_up = -1, -1, 0.0, 0.0
+            for edge in range(indptr[i], indptr[i + 1]):
+                if available[row, ads[edge]]:
+                    margin = weights[edge] - prices[row, ads[edge]]
+                    if margin > top or (first < 0 and margin == 0):
+                        first, second, top, runner_up = edge, first, margin, top
+                    elif margin > runner_up or (second < 0 and margin == 0):
+                        second, runner_up = edge, margin
+            arrived = i == arrivals[row]
+            if first >= 0:
+                gains[row, ads[first]] -= (arrived - probabilities[i]) * (top - runner_up)
+            if arrived:
+                choices[row, 0] = ads[first] if first >= 0 else -1
+                choices[row, 1] = ads[second] if second >= 0 else -1
+                if first >= 0:
+                    gains[row, ads[first]] += weights[first] - (second >= 0) * weights[second]
+        if choices[row, 0] >= 0:
+            available[row, choices[row, 0]] = 0

@@ -1,0 +1,238 @@
+"""`train`: the budget, the learning curve, checkpoints and resuming."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from obm_baselines.learning.agents import GraphAgent, LearnedAgent, MLPAgent, Record, arrays_of
+from obm_baselines.learning.model_files import read_model, set_arrays
+from obm_baselines.learning.network import PriceNetwork
+from obm_baselines.learning.ppo import MLP_LAYERS, PPOLearner
+from obm_baselines.learning.td import PriceLearner
+from obm_gym import Instance, evaluate, load_instance, offline_bound, report_progress
+from obm_gym.support import (
+    FITTING_SEEDS,
+    InstanceLike,
+    PathLike,
+    check_output,
+    exact_decisions,
+    one_of,
+    positive_number,
+    whole_number,
+)
+
+DEFAULT_SECONDS = 120
+CURVE_POINTS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75)  # shares of the budget, besides the ends
+CURVE_SEED = FITTING_SEEDS - 1
+
+Learner = PriceLearner | PPOLearner
+
+
+def train(
+    instance: InstanceLike | Sequence[InstanceLike],
+    policy: str | None = None,
+    seconds: float | None = None,
+    seed: int = 0,
+    *,
+    timesteps: int | None = None,
+    algorithm: str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 30,
+    resume: PathLike | None = None,
+    callback: Callable[[float, Record], None] | None = None,
+) -> LearnedAgent:
+    """Train an agent for `instance`, or for a list of them, and return it set to play the first.
+
+    It trains on episodes of its own, apart from those of any seed below 2^127. Ctrl-C ends the
+    run early and still returns the agent, with `agent.record.interrupted` set.
+
+    Args:
+        policy: "graph" (the default), which plays any instance, or "mlp".
+        seconds: The budget, 120 by default.
+        timesteps: The budget in steps, in place of `seconds`, for a repeatable run. The last
+            round may go past it, and 0 gives the untrained network.
+        algorithm: "td" (the graph policy's default), or "ppo" for MaskablePPO.
+        checkpoint: A file to save to, every `checkpoint_seconds` and at the end.
+        resume: A saved agent to go on from, with its optimiser's state, for a further budget.
+        callback: Called after each round with the share of the budget used, and the record.
+    """
+    family = instance if isinstance(instance, list | tuple) else [instance]
+    instances = [load_instance(each) for each in family]
+    if not instances:
+        raise ValueError("Give at least one instance to train on.")
+    if seconds is not None and timesteps is not None:
+        raise ValueError("Give seconds or timesteps, not both.")
+    steps = math.inf if timesteps is None else whole_number("timesteps", timesteps)
+    limit = math.inf
+    if timesteps is None:
+        limit = positive_number("seconds", DEFAULT_SECONDS if seconds is None else seconds)
+    checkpoint_seconds = positive_number("checkpoint_seconds", checkpoint_seconds)
+    if checkpoint is not None:
+        check_output(checkpoint)
+    earlier = None if resume is None else read_model(resume, instances[0])
+    record = _record(policy, algorithm, whole_number("The seed", seed), instances, earlier)
+
+    entropy = np.random.SeedSequence([seed, record.timesteps]).generate_state(2).tolist()
+    with _seeded(entropy[0]), _stop_request() as stop, report_progress(None):
+        agent, learner = _build(record, instances, earlier, FITTING_SEEDS + (entropy[1] << 64))
+        started = saved = time.monotonic()
+        done, used, seconds_before, points = 0, 0.0, record.seconds, list(CURVE_POINTS)
+        point_cost = 0.0
+        if steps:
+            _add_point(agent)
+        while steps and used < 1 and not stop.is_set():
+            # The last point of the curve is part of the budget too.
+            deadline = started + max(limit - point_cost, 0.8 * limit)
+            played = learner.improve(used, steps - done, deadline)
+            done, now = done + played, time.monotonic()
+            used = min(1.0, max(done / steps, (now - started) / (deadline - started)))
+            record.timesteps += played
+            record.seconds = seconds_before + now - started
+            if points and points[0] <= used < 1 and point_cost < 0.1 * used * limit:
+                points = [point for point in points if point > used]
+                point_cost = _add_point(agent)
+            if checkpoint is not None and now - saved > checkpoint_seconds:
+                _keep_state(agent, learner).save(checkpoint)
+                saved = now
+            if callback:
+                callback(used, record)
+        record.interrupted = stop.is_set()
+        if done:
+            _add_point(agent)
+        _keep_state(agent, learner)
+        if checkpoint is not None:
+            agent.save(checkpoint)
+    return agent
+
+
+def _record(
+    policy: str | None,
+    algorithm: str | None,
+    seed: int,
+    instances: list[Instance],
+    earlier: LearnedAgent | None,
+) -> Record:
+    if earlier:
+        record = earlier.record
+        if policy not in (None, record.policy) or algorithm not in (None, record.algorithm):
+            raise ValueError(
+                f"The model to resume is a {record.policy} policy trained by {record.algorithm}. "
+                "Leave out policy and algorithm, or start afresh."
+            )
+    else:
+        policy = one_of("policy", "graph" if policy is None else policy, ("graph", "mlp"))
+        choices = ("td", "ppo") if policy == "graph" else ("ppo",)
+        record = Record(
+            policy, one_of(f"{policy} algorithm", algorithm or choices[0], choices), seed
+        )
+    if record.algorithm == "ppo" and len(instances) > 1:
+        raise ValueError('PPO trains on one instance. For a family, use policy="graph" with "td".')
+    for instance in instances:
+        shape = [instance.n_impressions, instance.n_ads]
+        entry = {"name": instance.name, "fingerprint": instance.fingerprint, "shape": shape}
+        if entry not in record.instances:
+            record.instances.append(entry)
+    return record
+
+
+def _build(
+    record: Record, instances: list[Instance], earlier: LearnedAgent | None, seed: int
+) -> tuple[LearnedAgent, Learner]:
+    learner: Learner
+    network: Any
+    if record.algorithm == "td":
+        network = earlier.network if earlier else PriceNetwork()
+        learner = PriceLearner(network, instances, seed)
+    else:
+        layers = earlier.architecture().get("layers") if earlier else MLP_LAYERS
+        learner = PPOLearner(record.policy, instances[0], seed, layers or [])
+        module: Any = learner.module
+        network = module if record.policy == "mlp" else module.heads.network
+    if earlier:
+        _restore(learner, earlier)
+    kind = MLPAgent if record.policy == "mlp" else GraphAgent
+    return kind(instances[0], network, record), learner
+
+
+def _keep_state(agent: LearnedAgent, learner: Learner) -> LearnedAgent:
+    agent.extras = {
+        f"optimizer/{index}/{key}": value.numpy().copy()
+        for index, state in learner.optimizer.state_dict()["state"].items()
+        for key, value in state.items()
+    }
+    if learner.module is not agent.network:
+        agent.extras |= {f"policy/{k}": value for k, value in arrays_of(learner.module).items()}
+    return agent
+
+
+def _restore(learner: Learner, earlier: LearnedAgent) -> None:
+    if any(key.startswith("policy/") for key in earlier.extras):
+        set_arrays(learner.module, earlier.extras, "policy/")
+    else:
+        learner.module.load_state_dict(earlier.network.state_dict())
+    stored = learner.optimizer.state_dict()
+    for name, array in earlier.extras.items():
+        if name.startswith("optimizer/"):
+            _, index, key = name.split("/")
+            stored["state"].setdefault(int(index), {})[key] = torch.tensor(array)
+    learner.optimizer.load_state_dict(stored)
+
+
+def _add_point(agent: LearnedAgent) -> float:
+    """Score the agent for its curve, which training never reads. Returns the time taken."""
+    started, instance, record = time.monotonic(), agent.instance, agent.record
+    work = instance.horizon * (instance.n_impressions + instance.n_ads + instance.n_edges / 30)
+    episodes, exact = int(np.clip(3e6 / work, 2, 2000)), exact_decisions(instance) < 4e5
+    score = evaluate(agent, instance, episodes, CURVE_SEED, exact=exact)
+    point = {"timesteps": record.timesteps, "seconds": record.seconds, "mean": score.mean}
+    point |= {"stderr": score.stderr}
+    if not exact:
+        behind = offline_bound(instance, episodes, CURVE_SEED).rewards - score.rewards
+        point |= {
+            "shortfall": behind.mean(),
+            "shortfall_stderr": behind.std(ddof=1) / episodes**0.5,
+        }
+    record.curve.append({**point, "fingerprint": instance.fingerprint})
+    return time.monotonic() - started
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators that torch and SB3 draw from, and put them back afterwards."""
+    before = np.random.get_bit_generator()
+    np.random.set_bit_generator(np.random.MT19937(seed))
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            yield
+    finally:
+        np.random.set_bit_generator(before)
+
+
+@contextmanager
+def _stop_request() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that no update or save is cut in half."""
+    stop = threading.Event()
+    before = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or before is None:
+        yield stop
+        return
+
+    def request(*_: Any) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, before)
+
+    signal.signal(signal.SIGINT, request)
+    try:
+        yield stop
+    finally:
+        signal.signal(signal.SIGINT, before)
