@@ -18,7 +18,8 @@ WIDTH, HEIGHT = 1120, 400  # multiples of 16, as video codecs like
 MARGIN, TYPES_Y, ADS_Y = 70, 110, 310
 ZOOM = 2  # drawn large and shrunk, because Pillow does not smooth lines
 MOST_LINES, MOST_NAMES = 1500, 12
-INK, FAINT, GREY, BLUE, ORANGE = "#222222", "#e3e3e3", "#8a8a8a", "#0072b2", "#e07b00"
+INK, GREY, PALE, FAINT = "#222222", "#8a8a8a", "#c0c0c0", "#e3e3e3"
+BLUE, ORANGE = "#0072b2", "#e07b00"
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ def _picture(scene: Scene) -> np.ndarray:
 
     # Only edges to free ads still matter, and past a number they are a grey wash.
     alive = np.flatnonzero(scene.free()[instance.edge_ads])
-    layers = [(alive, FAINT, 1.0)] * (instance.n_edges <= MOST_LINES)
+    layers = [(alive, PALE if thick > 1 else FAINT, 1.0)] * (instance.n_edges <= MOST_LINES)
     for edges, colour, width in [*layers, (scene.matches, BLUE, thick), (options, ORANGE, 2.5)]:
         for i, j in zip(instance.edge_impressions[edges], instance.edge_ads[edges], strict=True):
             canvas.line((type_x[i], TYPES_Y), (ad_x[j], ADS_Y), colour, width)

@@ -19,11 +19,19 @@ from obm_gym.envs.common import Observation
 from obm_gym.envs.vector_kernels import EPISODES, IMPRESSION, STEPS_LEFT
 from obm_gym.errors import one_of, whole_number
 from obm_gym.instances import arrivals
+from obm_gym.instances.instance import Instance
 from obm_gym.instances.loading import DEFAULT_SPEC, InstanceLike, load_instance
 
-_MODES = {
-    name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())
-}  # fmt: skip
+_MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
+
+DENSE_CELLS = 250_000
+
+
+def _weight_table(instance: Instance) -> np.ndarray:
+    """Rewards by type and action where that is small, since it beats walking edges. Else empty."""
+    if instance.n_impressions * instance.n_ads > DENSE_CELLS:
+        return np.zeros((0, instance.n_ads + 1))
+    return np.pad(instance.weights.toarray(), ((0, 0), (0, 1)))
 
 
 class OBMVectorEnv(VectorEnv):
@@ -74,7 +82,11 @@ class OBMVectorEnv(VectorEnv):
         self._episode_keys = np.zeros(k, np.uint64)
         self._counters = np.zeros((3, k), np.int64)
         self._available = np.ones((k, m), np.int8)
-        self._masks = np.zeros((k, m + 1), np.int8)
+        # The same with the discard's column, so that a mask is one flat AND with its type's row.
+        self._unspent = np.ones((k, m + 1), np.int8)
+        self._weights = _weight_table(self.instance)
+        self._neighbours = (self._weights > 0).astype(np.int8, order="C")
+        self._neighbours[:, m] = 1
         self._replays: dict[int, np.ndarray] = {}  # by copy
         self._everyone = np.ones(k, bool)
         # The edge that took each ad, kept only for pictures.
@@ -124,19 +136,15 @@ class OBMVectorEnv(VectorEnv):
         actions = self._checked(actions)
         instance, k = self.instance, self.num_envs
         rewards, terminated, invalid = np.empty(k), np.empty(k, bool), np.empty(k, bool)
-        overdue = kernels.act(
-            actions,
-            self._counters,
-            self._available,
-            self._masks,
-            instance.indptr,
-            instance.edge_ads,
-            instance.edge_weights,
-            0.0 if instance.weighted else instance.max_weight,
-            rewards,
-            terminated,
-            invalid,
-        )
+        if not len(self._weights):
+            graph = (instance.indptr, instance.edge_ads, instance.edge_weights)
+            kernels.look_up_weights(actions, self._counters, *graph, rewards)
+        state = (self._counters, self._available, self._unspent)
+        overdue = kernels.act(actions, *state, self._weights, rewards, terminated, invalid)
+        if overdue < 0:
+            raise common.outside_space(
+                int(actions[actions.view(np.uint64).argmax()]), instance.n_ads
+            )
         if self.render_mode:
             self._note_matches(actions, rewards)
         if overdue:
@@ -147,7 +155,7 @@ class OBMVectorEnv(VectorEnv):
         return observation, rewards, terminated, np.zeros(k, bool), info
 
     def _checked(self, actions: Any) -> np.ndarray:
-        """The actions as int64, once it is sure that every copy accepts its own."""
+        """The actions as int64, unless a copy must refuse its own. The kernel checks the range."""
         if not self._started:
             raise common.NoEpisodeError
         given = np.asarray(actions)
@@ -157,15 +165,16 @@ class OBMVectorEnv(VectorEnv):
                 f"{given.dtype} in shape {given.shape}."
             )
         actions = np.ascontiguousarray(given, np.int64)
-        strict = self.invalid_action == "raise"
-        autoreset = self.autoreset_mode is not AutoresetMode.DISABLED
-        reason, c = kernels.refusal(actions, self._counters, self._masks, strict, autoreset)
-        if reason == kernels.OUTSIDE:
-            raise common.outside_space(int(given[c]), self.instance.n_ads)
-        if reason == kernels.MASKED:
-            raise common.masked_action(actions[c], self._counters[IMPRESSION, c], f" in copy {c}")
-        if reason == kernels.ENDED:
+        if self.autoreset_mode is AutoresetMode.DISABLED and not self._counters[STEPS_LEFT].all():
+            c = self._counters[STEPS_LEFT].argmin()
             raise common.NoEpisodeError(f"The episode of copy {c} has ended. Call reset() first.")
+        if self.invalid_action == "raise":
+            masks, inside = self.action_masks(), actions.clip(0, self.instance.n_ads)
+            allowed = masks[np.arange(len(masks)), inside] | (self._counters[STEPS_LEFT] == 0)
+            if not allowed[c := allowed.argmin()] and actions[c] == inside[c]:
+                raise common.masked_action(
+                    actions[c], self._counters[IMPRESSION, c], f" in copy {c}"
+                )
         return actions
 
     def _begin(self, copies: np.ndarray) -> None:
@@ -173,32 +182,41 @@ class OBMVectorEnv(VectorEnv):
         self._episode_keys[copies] = arrivals.mix(self._seed_keys[copies], episodes.view(np.uint64))
         self._counters[EPISODES, copies] = episodes + 1
         self._counters[STEPS_LEFT, copies] = self.instance.horizon
-        self._available[copies] = 1
+        self._available[copies] = self._unspent[copies] = 1
         for c in copies if self._replays else ():
             self._replays.pop(int(c), None)
 
     def _advance(self, invalid: np.ndarray) -> tuple[Observation, dict[str, Any]]:
         """Take the next arrivals in hand, and show them in arrays that share nothing."""
         instance, counters = self.instance, self._counters
-        kernels.draw(counters, self._episode_keys, instance.horizon, *self._table)
+        time_left = np.empty(self.num_envs, np.float32)
+        running = kernels.draw(
+            counters, self._episode_keys, instance.horizon, *self._table, time_left
+        )
         for c, replay in self._replays.items():
             counters[IMPRESSION, c] = replay[-counters[STEPS_LEFT, c] or -1]
-        self._masks.fill(0)
-        kernels.fill_masks(
-            counters, self._available, instance.indptr, instance.edge_ads, self._masks
-        )
+        masks = self._masks(running == self.num_envs)
         observation = {
             "impression": counters[IMPRESSION].copy(),
             "available": self._available.copy(),
-            "action_mask": self._masks.copy(),
-            "time_left": (counters[STEPS_LEFT, :, None] / instance.horizon).astype(np.float32),
+            "action_mask": masks,
+            "time_left": time_left[:, None],
         }
         return observation, {
-            "action_mask": self._masks.copy(),
+            "action_mask": masks.copy(),
             "_action_mask": self._everyone.copy(),
             "invalid_action": invalid,
             "_invalid_action": self._everyone.copy(),
         }
+
+    def _masks(self, all_running: bool) -> np.ndarray:
+        if all_running and len(self._neighbours):
+            masks = self._neighbours.take(self._counters[IMPRESSION], axis=0)
+            masks &= self._unspent
+            return masks
+        masks, graph = np.zeros_like(self._unspent), (self.instance.indptr, self.instance.edge_ads)
+        kernels.fill_masks(self._counters, self._available, *graph, masks)
+        return masks
 
     def _restart(
         self, last: Observation, last_info: dict[str, Any], ended: np.ndarray
@@ -223,7 +241,7 @@ class OBMVectorEnv(VectorEnv):
         """Which actions are legal now, as (num_envs, m + 1) booleans."""
         if not self._started:
             raise common.NoEpisodeError
-        return self._masks.astype(bool)
+        return self._masks(self._counters[STEPS_LEFT].all()).view(bool)
 
     def _note_matches(self, actions: np.ndarray, rewards: np.ndarray) -> None:
         graph = (self.instance.indptr, self.instance.edge_ads)

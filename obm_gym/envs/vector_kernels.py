@@ -4,33 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from obm_gym.compiled import kernel
+from obm_gym.compiled import U, kernel
 from obm_gym.instances.arrival_kernels import arrival, mix
 from obm_gym.instances.graph_kernels import edge_between
 
 # Rows of the counters, which have a column per copy.
 IMPRESSION, STEPS_LEFT, EPISODES = range(3)
-# Why a step was refused.
-OUTSIDE, MASKED, ENDED = 1, 2, 3
-U = np.uint64  # an unsigned index spares numba its check for a negative one
 
 
 @kernel
-def refusal(
-    actions: np.ndarray, counters: np.ndarray, masks: np.ndarray, strict: bool, autoreset: bool
-) -> tuple[int, int]:
-    """Why the step must be refused and for which copy, or (0, 0)."""
+def look_up_weights(
+    actions: np.ndarray,
+    counters: np.ndarray,
+    indptr: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    rewards: np.ndarray,
+) -> None:
+    """Write the weight of each action's edge, or 0 if there is none."""
     for c in range(len(actions)):
-        if U(actions[c]) >= U(masks.shape[1]):
-            return OUTSIDE, c
-    if strict or not autoreset:
-        for c in range(len(actions)):
-            if counters[STEPS_LEFT, c] == 0:
-                if not autoreset:
-                    return ENDED, c
-            elif strict and not masks[c, actions[c]]:
-                return MASKED, c
-    return 0, 0
+        edge = edge_between(indptr, ads, counters[IMPRESSION, c], actions[c])
+        rewards[c] = weights[edge] if edge >= 0 else 0.0
 
 
 @kernel
@@ -38,27 +32,36 @@ def act(
     actions: np.ndarray,
     counters: np.ndarray,
     available: np.ndarray,
-    masks: np.ndarray,
-    indptr: np.ndarray,
-    ads: np.ndarray,
+    unspent: np.ndarray,
     weights: np.ndarray,
-    only_weight: float,
     rewards: np.ndarray,
     terminated: np.ndarray,
     invalid: np.ndarray,
 ) -> int:
-    """Apply the actions. Copies that had ended get -1 steps left; returns how many."""
-    m = available.shape[1]
+    """Apply the actions, and return how many copies had ended. They get -1 steps left.
+
+    `weights` is a table by type and action. If it is empty, `rewards` holds the edges' already.
+    If an action is outside the space, nothing is done and the result is -1.
+    """
+    copies, m = available.shape
+    largest = U(0)
+    for c in range(copies):
+        largest = max(largest, U(actions[c]))
+    if largest > U(m):
+        return -1
+    if len(weights):
+        for c in range(copies):
+            rewards[c] = weights[U(counters[IMPRESSION, c]), U(actions[c])]
+    for c in range(copies):
+        ad = U(actions[c])
+        matched = (rewards[c] > 0) & (unspent[c, ad] != 0) & (counters[STEPS_LEFT, c] > 0)
+        rewards[c] *= matched
+        unspent[c, ad] &= not matched
+        available[c, min(ad, U(m - 1))] &= not matched
     overdue = 0
-    for c in range(len(actions)):
-        ad, t = actions[c], counters[STEPS_LEFT, c]
-        legal = masks[c, U(ad)] != 0
-        matched = legal & (ad < m)
-        available[c, U(min(ad, m - 1))] &= not matched
-        rewards[c] = only_weight * matched
-        if only_weight == 0 and matched:
-            rewards[c] = weights[edge_between(indptr, ads, counters[IMPRESSION, c], ad)]
-        invalid[c] = (not legal) & (t > 0)
+    for c in range(copies):  # apart from the look-ups, so that it vectorises
+        t = counters[STEPS_LEFT, c]
+        invalid[c] = (rewards[c] == 0) & (actions[c] < m) & (t > 0)
         terminated[c] = t == 1
         counters[STEPS_LEFT, c] = t - 1
         overdue += t == 0
@@ -67,13 +70,23 @@ def act(
 
 @kernel
 def draw(
-    counters: np.ndarray, keys: np.ndarray, horizon: int, keep: np.ndarray, alias: np.ndarray
-) -> None:
-    """Put each running copy's next arrival in hand."""
+    counters: np.ndarray,
+    keys: np.ndarray,
+    horizon: int,
+    keep: np.ndarray,
+    alias: np.ndarray,
+    time_left: np.ndarray,
+) -> int:
+    """Put each running copy's next arrival in hand, and write t / T. Returns how many run."""
+    bits, running = np.empty(len(keys), np.uint64), 0
     for c in range(len(keys)):
         t = counters[STEPS_LEFT, c]
-        if t:
-            counters[IMPRESSION, c] = arrival(mix(keys[c], U(horizon - t)), keep, alias)
+        # A copy that has ended repeats its last arrival.
+        bits[c], time_left[c] = mix(keys[c], U(horizon - max(t, 1))), t / horizon
+        running += t > 0
+    for c in range(len(keys)):
+        counters[IMPRESSION, c] = arrival(bits[c], keep, alias)
+    return running
 
 
 @kernel
@@ -85,9 +98,8 @@ def fill_masks(
     masks: np.ndarray,
 ) -> None:
     """Write the legal actions into zeroed `masks`."""
-    copies, m = available.shape
-    for c in range(copies):
-        masks[c, m] = 1
+    for c in range(len(masks)):
+        masks[c, masks.shape[1] - 1] = 1
         if counters[STEPS_LEFT, c]:
             i = U(counters[IMPRESSION, c])
             for edge in range(U(indptr[i]), U(indptr[i + U(1)])):
