@@ -12,6 +12,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+
+# Casts for kernels. An unsigned index spares numba its check for a negative one.
+U: Any = np.uint64
+signed: Any = np.int64
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

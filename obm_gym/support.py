@@ -2,7 +2,7 @@
 
 from obm_gym.ceilings.cuts.base import at_least, expected_matches
 from obm_gym.ceilings.optimum import optimum_cost
-from obm_gym.compiled import kernel
+from obm_gym.compiled import U, kernel
 from obm_gym.envs.wrappers import without_discard
 from obm_gym.errors import one_of, positive_number, whole_number
 from obm_gym.evaluation.exact import exact_decisions
@@ -33,6 +33,7 @@ __all__ = [
     "InstanceLike",
     "OptimalAgent",
     "PathLike",
+    "U",
     "as_agent",
     "at_least",
     "atomic_write",

@@ -10,14 +10,13 @@ from obm_gym import limits
 from obm_gym.ceilings.components import heaviest_edges
 from obm_gym.ceilings.lagrangian import Adam, search_prices
 from obm_gym.ceilings.result import Ceiling
-from obm_gym.compiled import kernel, thread_map
+from obm_gym.compiled import U, kernel, thread_map
 from obm_gym.errors import whole_number
 from obm_gym.instances.loading import InstanceLike, load_instance
 
 KNOTS = 64
 MAX_WORK = 1e12  # edges x steps x iterations: about half an hour
 DEFAULT_WORK = 4e9
-U = np.uint64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

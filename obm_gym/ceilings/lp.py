@@ -160,7 +160,7 @@ class _Relaxation:
         ]
         if self.families:
             upper = np.asarray(self.upper)
-            for edge in np.flatnonzero(uncovered > NOISE * scale):
+            for edge in np.flatnonzero(uncovered > NOISE * scale).tolist():
                 cut = edge_cut(instance, edge, upper[edge])
                 cuts.append(replace(cut, price=float(uncovered[edge])))
                 uncovered[edge] = 0

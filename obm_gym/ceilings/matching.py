@@ -8,9 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from obm_gym.compiled import kernel
-
-U = np.uint64  # an unsigned index spares numba its check for a negative one
+from obm_gym.compiled import U, kernel, signed
 
 
 @kernel
@@ -100,7 +98,7 @@ def match_heaviest(
                 length = base + price[ad] - weights[edge]
                 if length < best and length < distance[ad] and not settled[ad]:
                     if holder[ad] < 0:
-                        best, last_step, last_edge = length, step, np.int64(edge)
+                        best, last_step, last_edge = length, step, signed(edge)
                         continue
                     if distance[ad] == np.inf:
                         reached[n_reached], place[ad] = ad, size

@@ -133,16 +133,19 @@ class _Solver:
         )
         return np.concatenate(list(track(parts, what, len(batches))))
 
-    def _episodes(
-        self, coefficients: Coefficients, arrivals: np.ndarray, gradient: Coefficients | None = None
-    ) -> np.ndarray:
+    def _trace(self) -> kernels.Trace:
         horizon, m, edges = self.instance.horizon, self.instance.n_ads, self.instance.n_edges
-        trace = kernels.Trace(
+        return kernels.Trace(
             np.empty((horizon, m), np.int8),
             np.empty((horizon, edges, kernels.FEATURES), np.float32),
             np.empty((horizon, edges), np.uint8),
             np.empty((horizon, edges), np.uint8),
         )
+
+    def _episodes(
+        self, coefficients: Coefficients, arrivals: np.ndarray, gradient: Coefficients | None = None
+    ) -> np.ndarray:
+        horizon, m, trace = self.instance.horizon, self.instance.n_ads, self._trace()
         to_come, last_free = np.empty((horizon + 1, m)), np.empty(m, np.int64)
         samples = np.empty((len(arrivals), 3))
         for row, episode in enumerate(arrivals):

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from obm_gym.ceilings.matching import match_heaviest
-from obm_gym.compiled import kernel
+from obm_gym.compiled import U, kernel, signed
 
 FEATURES = 4
 SITUATIONS = 4 * 4 * 4 * 2  # substitutes, the best one's gain, the ad's slack, whether it is free
 ROLES = 3 * 3  # substitutes, and whether the guide has lost, keeps or would take the ad
-U = np.uint64
 
 
 class Problem(NamedTuple):
@@ -75,7 +74,7 @@ def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace) -> float:
                 j = U(ads[e])
                 gains[e] = weights[e] - ad_prices[t, j] if weighted else slack[j]
                 gain = gains[e] * free[j]
-                pick = np.int64(e) if gain > top else pick
+                pick = signed(e) if gain > top else pick
                 runner_up, top = max(runner_up, min(top, gain)), max(top, gain)
             best[i], second[i], picks[i] = top, runner_up, pick
             if pick >= 0:
@@ -88,7 +87,7 @@ def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace) -> float:
             for e in range(U(indptr[i]), U(indptr[i + 1])):
                 loss += (ads[e] == taken) - asked[U(ads[e])]
             for e in range(U(indptr[i]), U(indptr[i + 1])):
-                j, picked = U(ads[e]), np.int64(e) == picks[i]
+                j, picked = U(ads[e]), signed(e) == picks[i]
                 others, rival = degrees[i] - free[j], second[i] if picked else best[i]
                 situation = min(others, 3) * 4 + int(min(3.0, 4 * rival / weights[e]))
                 situations[step, e] = (situation * 4 + int(min(3.0, 4 * slack[j]))) * 2 + free[j]
@@ -151,7 +150,8 @@ def match_charged(
     total = 0.0
     for j in range(len(last_free)):
         total, last_free[j] = total - to_come[0, j], horizon
-    for step, k in enumerate(matched):
+    for step in range(horizon):
+        k = matched[step]
         if k >= 0:
             total, last_free[ads[k]] = total + gains[k], step
     return total

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def _slot(graph: Graph, index: Index, size: int, scratch: Scratch) -> int:
     code = np.uint64(0)
     for k in range(size):
         code ^= graph.codes[scratch.found[k]]
-    slot = np.int64(code >> np.uint64(1)) & (len(index.slots) - 1)
+    slot: Any = np.int64(code >> np.uint64(1)) & (len(index.slots) - 1)
     while index.slots[slot]:
         start, stop = index.starts[index.slots[slot] - 1], index.starts[index.slots[slot]]
         if stop - start == size:

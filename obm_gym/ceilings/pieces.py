@@ -43,7 +43,7 @@ def estimate_pieces(part: Part) -> tuple[float, float]:
         for _ in range(probes):
             root = rng.randrange(k)
             weight, size, edges = k / probes, 0, 0
-            frontier, seen, seen_types = [root], {root}, set()
+            frontier, seen, seen_types = [root], {root}, set[int]()
             while frontier and weight < 1e30:
                 ad = frontier.pop()
                 if size and rng.random() > keep:
@@ -80,11 +80,9 @@ class PieceDP:
         by_type = sparse.csr_array((instance.edge_weights[edges], ends), shape=shape)
         by_ad = by_type.tocsc()
         self._weights, self._probabilities = by_type.data, instance.probabilities
-        self._graph = kernels.Graph(
-            *(a.astype(np.int64) for a in (by_type.indptr, by_type.indices)),
-            *(a.astype(np.int64) for a in (by_ad.indptr, by_ad.indices)),
-            mix(np.uint64(0), np.arange(instance.n_ads, dtype=np.uint64)),
-        )
+        lists = (by_type.indptr, by_type.indices, by_ad.indptr, by_ad.indices)
+        codes = mix(np.uint64(0), np.arange(instance.n_ads, dtype=np.uint64))
+        self._graph = kernels.Graph._make([*(part.astype(np.int64) for part in lists), codes])
         self.ads = np.concatenate([part.ads for part in parts]).astype(np.int32)
 
         room = int(min(MAX_PIECES, sum(2.0 ** min(len(part.ads), 30) for part in parts)))

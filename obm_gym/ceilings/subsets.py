@@ -13,13 +13,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from obm_gym.ceilings.components import Part
-from obm_gym.compiled import kernel, thread_count, thread_map
+from obm_gym.compiled import U, kernel, thread_count, thread_map
 from obm_gym.progress import track
 
 BLOCK_BITS = 8
 THREADED_ADS = 18  # below this, a step is shorter than starting threads
 GONE = -1e300  # the gain from an ad that is not in the subset
-U = np.uint64
 
 
 @kernel

@@ -47,7 +47,7 @@ def exact_decisions(instance: Instance) -> float:
         if total > 1e18:
             break
     total += sets * max(0, instance.horizon - m - 1)
-    return float(total) * np.count_nonzero(instance.probabilities)
+    return float(total * int(np.count_nonzero(instance.probabilities)))
 
 
 def decisions(agent: Agent) -> Iterator[Decisions]:

@@ -29,6 +29,7 @@ class MarkovCheck:
         self.vouched = getattr(agent.owner, "deterministic", False) is True
         self.answers: dict[tuple[int, bytes], np.ndarray] = {}
         self.types = np.cumsum(agent.instance.probabilities > 0) - 1
+        agent.ask(agent.env.reset(seed=0)[0])  # lets it set itself up first
         self.data, self.generators = snapshot((agent.owner, agent.function)), global_generators()
 
     def record(self, turn: Turn, actions: np.ndarray) -> None:

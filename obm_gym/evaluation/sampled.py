@@ -35,7 +35,8 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
         else:
             quick = agent.play(arrivals, noise)
             edges = _play_in_step(agent, arrivals, noise) if quick is None else quick
-        return *edge_totals(edges, instance.edge_weights), int(np.count_nonzero(edges == INVALID))
+        totals, uses = edge_totals(edges, instance.edge_weights)
+        return totals, uses, int(np.count_nonzero(edges == INVALID))
 
     width = instance.n_ads + instance.horizon + (0 if agent.tally is None else agent.tally.shape[1])
     size = int(np.clip(BATCH_CELLS // width, 16, MOST_IN_BATCH))

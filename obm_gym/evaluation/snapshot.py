@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import random
+import re
 import sys
 import sysconfig
 import types
@@ -20,6 +21,8 @@ from obm_gym.instances.instance import Instance
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _LIBRARIES = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
+# Objects of these modules change without bearing on any choice.
+_SCRATCH = re.compile(r"^(logging|numba|_pytest)\b|^(torch|stable_baselines3|sb3_contrib).*distrib")
 MOST_OBJECTS = 1_000_000
 
 
@@ -55,7 +58,7 @@ def global_generators() -> dict[str, str]:
     torch = sys.modules.get("torch")
     return {
         "random": repr(random.getstate()),
-        "numpy.random": repr(snapshot(np.random.get_bit_generator())),
+        "numpy.random": repr(snapshot(np.random.get_state(legacy=False))),  # noqa: NPY002
         "torch's generator": repr(snapshot(torch.default_generator)) if torch else "",
     }
 
@@ -106,7 +109,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, types.ModuleType | type):
         if is_users_module(value.__module__ if isinstance(value, type) else value.__name__):
             yield from ((k, v) for k, v in vars(value).items() if k[:2] != "__" or k == "__call__")
-    elif type(value).__module__.partition(".")[0] not in ("logging", "numba", "_pytest"):
+    elif not _SCRATCH.search(str(type(value).__module__)):
         yield "", type(value).__mro__
         yield from list(getattr(value, "__dict__", {}).items())
         for slot in getattr(type(value), "__slots__", ()):

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from obm_gym.ceilings.cuts import checked_families
-from obm_gym.ceilings.cuts.base import Cut
+from obm_gym.ceilings.cuts.base import Cut, expected_matches
 from obm_gym.ceilings.cuts.stars import PREFIXES, edge_cuts, star_cut
-from obm_gym.ceilings.cuts.subgraph import all_subgraph_cuts
+from obm_gym.ceilings.cuts.subgraph import all_subgraph_cuts, all_subsets
 from obm_gym.errors import positive_number
 from obm_gym.evaluation.polytope import per_edge
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.loading import InstanceLike, load_instance
+
+LISTED_DEGREE = 12
 
 
 def tight_inequalities(
@@ -25,9 +27,9 @@ def tight_inequalities(
 ) -> list[Cut]:
     """The inequalities that z meets to within `tolerance`, or violates.
 
-    Those of (5) always count, as the families "impression" (5b) and "ad" (5c). Of the stars, the
-    list has the one with least slack for each centre and size, which at a point of Q is all the
-    tight ones. "subgraph" needs an instance with at most 24 nodes. For a sampled z, set
+    Those of (5) always count, as the families "impression" (5b) and "ad" (5c). Of a star with over
+    12 edges, only the sets with the largest z (for (7), z / p) are tried, which include the
+    tightest. "subgraph" needs an instance with at most 24 nodes. For a sampled z, set
     `tolerance` to a few of its standard errors.
     """
     problem, families = load_instance(instance), checked_families(cuts)
@@ -39,11 +41,22 @@ def tight_inequalities(
         elif family == "subgraph":
             found += all_subgraph_cuts(problem, point, floor)
         else:
-            order, centres, sums, limits = PREFIXES[family](problem, point)
-            for end in np.flatnonzero(sums - limits > floor):
-                edges = order[np.searchsorted(centres, centres[end]) : end + 1]
-                found.append(star_cut(problem, family, edges, limits[end]))
+            found += _stars(problem, family, point, floor)
     return found
+
+
+def _stars(instance: Instance, family: str, z: np.ndarray, floor: float) -> Iterator[Cut]:
+    order, centres, sums, limits = PREFIXES[family](instance, z)
+    # The set with the least slack is a prefix, so other centres have nothing tight.
+    for centre in np.unique(centres[sums - limits > floor]):
+        own = centres == centre
+        edges, size = order[own], int(own.sum())
+        sets = all_subsets(size) if size <= LISTED_DEGREE else np.tri(size, dtype=bool)
+        p = instance.probabilities[instance.edge_impressions[edges]]
+        n_ads, mass = (1, sets @ p) if family == "right-star" else (sets.sum(axis=1), p[0])
+        bounds = expected_matches(n_ads, instance.horizon, mass)
+        for k in np.flatnonzero(sets @ z[edges] - bounds > floor):
+            yield star_cut(instance, family, edges[sets[k]], bounds[k])
 
 
 def _node_rows(instance: Instance, z: np.ndarray, floor: float) -> Iterator[Cut]:

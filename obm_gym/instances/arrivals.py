@@ -39,7 +39,8 @@ def arrival(bits: Any, keep: np.ndarray, alias: np.ndarray) -> Any:
     """The type that 64 random bits select."""
     position = np.int64(bits >> np.uint64(12)) * 2.0**-52 * len(keep)
     slot = np.int64(position)
-    return slot + (position - slot >= keep[slot]) * (alias[slot] - slot)
+    index = np.uint64(slot)  # spares compiled code its check for a negative one
+    return slot + (position - slot >= keep[index]) * (alias[index] - slot)
 
 
 _tables: WeakKeyDictionary[Instance, AliasTable] = WeakKeyDictionary()

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from obm_gym.compiled import kernel
-
-U = np.uint64  # an unsigned index spares numba its check for a negative one
+from obm_gym.compiled import U, kernel
 
 
 @kernel

@@ -232,7 +232,7 @@ def _edge_matrix(weights: Any) -> sparse.csr_array:
         entries = weights.tocoo()
         rows, columns, values = entries.row, entries.col, _numbers("weights", entries.data)
     else:
-        limits.check_size(n_edges=np.count_nonzero(weights))
+        limits.check_size(n_edges=int(np.count_nonzero(weights)))
         rows, columns = weights.nonzero()
         values = weights[rows, columns]
     values = values.astype(np.float64)

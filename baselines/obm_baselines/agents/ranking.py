@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from obm_gym import Agent, Turn
-from obm_gym.support import kernel, mix
+from obm_gym.support import U, kernel, mix
 
-U = np.uint64
 TAKEN = 2**32 - 1  # after every rank
 
 

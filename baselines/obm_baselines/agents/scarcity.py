@@ -8,9 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import Agent, Turn
-from obm_gym.support import InstanceLike, kernel
-
-U = np.uint64
+from obm_gym.support import InstanceLike, U, kernel
 
 
 class Scarcity(Agent):

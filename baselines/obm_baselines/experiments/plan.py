@@ -119,7 +119,7 @@ def make_plan(
     for player in players:
         kind = "network" if hasattr(player.agent, "graph") else "function"
         options = {"episodes": episodes(kind, 0.3, common), "exact": exact}
-        options["exact"] &= settings.exact or hasattr(player.agent, "record")
+        options["exact"] &= bool(settings.exact) or hasattr(player.agent, "record")
         plan.rows.append(Row("agent", player.name, 0.0, True, options))
 
     for entry in PRIORITY.split():

@@ -55,16 +55,13 @@ def load_player(reference: str, instance: Instance) -> Player:
 
 
 def _build(found: Any, instance: Instance) -> Any:
-    if not (inspect.isclass(found) or inspect.isfunction(found)):
+    is_class, is_function = inspect.isclass(found), inspect.isfunction(found)
+    if not (is_class or is_function):
         return found
-    parameters = list(inspect.signature(found).parameters.values())
-    if parameters and parameters[0].name == "instance":
+    first = next(iter(inspect.signature(found).parameters.values()), None)
+    if first and (first.name == "instance" or (is_class and first.default is first.empty)):
         return found(instance)
-    if inspect.isfunction(found):
-        return found
-    return (
-        found(instance) if parameters and parameters[0].default is parameters[0].empty else found()
-    )
+    return found() if is_class else found
 
 
 def _digest(agent: Any, source: Any) -> str:

@@ -52,15 +52,15 @@ SMALL = 10  # ads, up to which the benchmark is the DP and policies are scored e
 
 @dataclass(frozen=True)
 class Effort:
-    large_graphs: int
-    small_graphs: int
+    graphs: dict[str, int]  # drawn for each random column
     episodes: int  # of a policy on one large random graph; a lone graph gets five times as many
     offline_episodes: int
     budget: int  # rounds of search for (9)
 
 
-FULL = Effort(20, 20, 10_000, 100_000, 40)
-QUICK = Effort(2, 20, 400, 10_000, 4)
+# The paper draws 20 of each. That leaves the small and the sparse columns 0.005 or more to chance.
+FULL = Effort({"small": 100, "large dense": 20, "large sparse": 100}, 10_000, 100_000, 40)
+QUICK = Effort({"small": 20, "large dense": 3, "large sparse": 6}, 1000, 20_000, 8)
 
 
 def _measure(spec: str, episodes: int, offline_episodes: int, budget: int, seed: int) -> Outcome:
@@ -90,9 +90,8 @@ def reproduce(runner: Runner, quick: bool = False, seed: int = 0) -> Report:
     effort, seed = QUICK if quick else FULL, whole_number("The seed", seed)
     cells, columns = [], []
     for column, (_, spec) in COLUMNS.items():
-        drawn = effort.small_graphs if column == "small" else effort.large_graphs
-        count, scale = (drawn, 1) if "{}" in spec else (1, 5)
-        for k in range(count):
+        scale = 1 if column in effort.graphs else 5
+        for k in range(effort.graphs.get(column, 1)):
             settings: dict[str, Any] = {
                 "spec": spec.format(100 * seed + k),
                 "episodes": effort.episodes * scale,

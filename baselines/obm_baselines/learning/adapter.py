@@ -33,10 +33,10 @@ class SB3VecEnv(VecEnv):
         mask_discard: bool = False,
         **settings: Any,
     ) -> None:
-        self.env: Any = gym.make_vec(
+        env: Any = gym.make_vec(
             "obm_gym:OBM-v0", num_envs, instance=instance, autoreset_mode="same_step", **settings
         )
-        self.instance, self.mask_discard = self.env.instance, mask_discard
+        self.env, self.instance, self.mask_discard = env, env.instance, mask_discard
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
         self._returns, self._actions = np.zeros(num_envs), np.empty(0)
         if seed is not None:
@@ -83,7 +83,7 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        methods = {"action_masks": self.action_masks, "render": self.get_images}
+        methods: dict[str, Any] = {"action_masks": self.action_masks, "render": self.get_images}
         if method_name not in methods:
             raise AttributeError(
                 f"The copies share one env, which has no {method_name!r} for each."

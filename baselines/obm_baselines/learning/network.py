@@ -20,7 +20,7 @@ from obm_gym import Instance
 
 # A type splits its demand by weight to each of these powers, a group of channels for each.
 POWERS = (0, 2, 6)
-DENSE_CELLS = 20_000
+DENSE_CELLS = 2500
 
 
 class _Product(torch.autograd.Function):

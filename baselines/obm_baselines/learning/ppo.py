@@ -18,7 +18,7 @@ from obm_gym.support import check_limit, without_discard
 
 MLP_LAYERS = [128, 128]
 RATES = {"mlp": 2e-3, "graph": 2e-3}
-ENTROPY, TRACE = 0.01, 0.5
+ENTROPY, TRACE = 0.03, 0.5
 
 
 def mlp_settings(layers: list[int]) -> dict[str, Any]:

@@ -208,14 +208,14 @@ def _add_point(agent: LearnedAgent) -> float:
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
     """Seed the global generators that torch and SB3 draw from, and put them back afterwards."""
-    before = np.random.get_bit_generator()
-    np.random.set_bit_generator(np.random.MT19937(seed))
+    before = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             yield
     finally:
-        np.random.set_bit_generator(before)
+        np.random.set_state(before)  # noqa: NPY002
 
 
 @contextmanager

@@ -27,7 +27,7 @@ def edge_cut(instance: Instance, edge: int, limit: float) -> Cut:
 def edge_cuts(instance: Instance, z: np.ndarray, floor: float) -> list[Cut]:
     """(6), every one."""
     limits = edge_limits(instance)
-    return [edge_cut(instance, e, limits[e]) for e in np.flatnonzero(z - limits > floor)]
+    return [edge_cut(instance, e, limits[e]) for e in np.flatnonzero(z - limits > floor).tolist()]
 
 
 def right_star_prefixes(instance: Instance, z: np.ndarray) -> tuple[np.ndarray, ...]:

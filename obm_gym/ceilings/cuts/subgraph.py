@@ -44,7 +44,7 @@ def all_subgraph_cuts(instance: Instance, z: np.ndarray, floor: float) -> list[C
     """Every (9) that z exceeds by over `floor`, found by writing them all out."""
     n, m = instance.n_impressions, instance.n_ads
     check_limit("nodes to list every subgraph inequality", n + m, 24, "Leave that family out.")
-    types, ads = _subsets(n), _subsets(m)
+    types, ads = all_subsets(n), all_subsets(m)
     masses = (types @ instance.probabilities)[:, None]
     limits = expected_matches(np.arange(m + 1), instance.horizon, masses)
     excess = types @ instance.matrix(z).toarray() @ ads.T - limits[:, ads.sum(axis=1)]
@@ -78,10 +78,10 @@ class _Component:
         if not self.exact:
             types, ads, excess = self._search(flow)
         elif self.n <= self.m:
-            types = _subsets(self.n)
+            types = all_subsets(self.n)
             ads, excess = self._best_ads(flow, types)
         else:
-            ads = _subsets(self.m)
+            ads = all_subsets(self.m)
             types, excess = self._best_types(flow, ads)
 
         # Small cuts keep the LP sparse, and the deepest one is always among those taken.
@@ -155,7 +155,8 @@ class _Component:
         return tuple(np.concatenate(column) for column in zip(*found, strict=True))
 
 
-def _subsets(size: int) -> np.ndarray:
+def all_subsets(size: int) -> np.ndarray:
+    """The non-empty subsets, as rows of booleans."""
     return (np.arange(1, 1 << size)[:, None] >> np.arange(size) & 1).astype(bool)
 
 

@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+
+from obm_baselines import AGENT_NAMES, make_agent
+from obm_gym import (
+    Instance,
+    TooLargeError,
+    dynamic_bound,
+    evaluate,
+    group_bound,
+    load_instance,
+    lp_bound,
+    offline_bound,
+    optimum,
+    penalty_bound,
+    sample_arrivals,
+)
+from obm_gym.ceilings import penalty, penalty_kernels
+from oracles import WEIGHTED, all_episodes, small_instance, time_indexed_lp
+
+
+@pytest.mark.parametrize("ties", ["fastest", "lowest", "random"])
+@pytest.mark.parametrize(
+    "instance",
+    [
+        *map(small_instance, range(8)),
+        load_instance("random:n=60,p=0.05"),
+        load_instance("triangular:n=40"),
+        load_instance("random:n=40,m=25,p=0.2,weights=pareto,skew=1"),
+        load_instance("regular:n=50,k=3,weights=uniform,horizon=70"),
+        Instance(np.outer(range(1, 21), range(1, 16))),  # long chains of displacement
+    ],
+)
+def test_the_offline_optimum_matches_scipys_assignment(instance, ties):
+    bound, dense = offline_bound(instance, 40, seed=3, ties=ties), instance.weights.toarray()
+    episodes = [dense[row] for row in sample_arrivals(instance, 40, seed=3)]
+    expected = [w[linear_sum_assignment(w, maximize=True)].sum() for w in episodes]
+    assert bound.rewards == pytest.approx(expected)
+    assert bound.stderr == pytest.approx(np.std(expected, ddof=1) / np.sqrt(40))
+    assert bound.z @ instance.edge_weights == pytest.approx(bound.value)
+
+
+def test_the_offline_optimum_on_caltech(public_graph):
+    assert offline_bound(public_graph("caltech36.mtx")).value == pytest.approx(622.3, abs=0.5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_policy_is_below_the_optimum_and_every_ceiling_above(seed):
+    instance = small_instance(seed, most=7, longest=9)
+    best = optimum(instance).value
+    for name in AGENT_NAMES:
+        agent = make_agent(name, instance)
+        score = evaluate(agent, instance, 2000, exact=agent.kind != "history")
+        assert score.mean <= best + 4 * score.stderr + 1e-9, name
+        assert score.invalid_actions == 0
+    assert score.mean == pytest.approx(best, rel=1e-11)  # the last is "optimal"
+    ceilings = [
+        lp_bound(instance, "subgraph"),
+        offline_bound(instance, 2000),
+        penalty_bound(instance, 4000, fit_episodes=1000),
+        group_bound(instance, size=2, iterations=10),
+        *(dynamic_bound(instance, iterations) for iterations in (0, 1, 30)),
+    ]
+    for ceiling in ceilings:
+        assert ceiling.value >= best - 4 * ceiling.stderr - 1e-9
+
+
+@pytest.mark.parametrize(
+    "instance",
+    [
+        *(small_instance(seed, most=7, longest=10) for seed in range(8)),
+        load_instance("cycle:n=10"),
+        load_instance("random:n=5,p=0.5,weights=pareto,skew=2,horizon=90"),  # more steps than knots
+    ],
+)
+def test_the_dynamic_bound_nears_the_lp_from_above(instance):
+    assert -1e-7 < dynamic_bound(instance).value / time_indexed_lp(instance) - 1 < 1e-3
+
+
+def test_the_dynamic_bounds_tables_give_its_value():
+    instance = load_instance("random:n=150,p=0.35,weights=uniform")  # large enough for threads
+    bound, p, weights = (
+        dynamic_bound(instance, 20),
+        instance.probabilities,
+        instance.weights.toarray(),
+    )
+    prices = np.zeros(150)
+    for charges in bound.impression_prices:
+        prices = prices + p @ np.maximum(weights - charges[:, None] - prices, 0)
+    assert bound.ad_prices[-1] == pytest.approx(prices)
+    assert bound.value == pytest.approx(prices.sum() + (bound.impression_prices @ p).sum())
+
+
+def test_groups_lead_from_the_dynamic_bound_to_the_optimum():
+    values = [group_bound("cycle:n=12", size).value for size in (1, 4, 6, 12)]
+    assert values[0] == pytest.approx(dynamic_bound("cycle:n=12").value, rel=1e-3)
+    assert values[0] > values[1] > values[2] > values[3]
+    assert values[3] == pytest.approx(optimum("cycle:n=12").value)
+
+
+@pytest.mark.parametrize("instance", [WEIGHTED, load_instance("cycle:n=4"), small_instance(6)])
+def test_any_charges_cost_an_online_policy_nothing(instance):
+    """Summed over every episode, with arbitrary coefficients, so no sampling hides a bias."""
+    solver, rng = penalty._Solver(instance), np.random.default_rng(0)
+    coefficients = tuple(rng.normal(size=array.shape) for array in solver.start())
+    episodes, chances = map(np.array, zip(*all_episodes(instance), strict=True))
+    value, *controls = chances @ solver._episodes(coefficients, episodes)
+    assert controls == pytest.approx([0, 0], abs=1e-6)
+    assert value * instance.max_weight >= optimum(instance).value
+
+    # Given the past, each ad's charge at each step averages zero.
+    n, m, horizon = instance.n_impressions, instance.n_ads, instance.horizon
+    trace, to_come = solver._trace(), np.empty((len(episodes), horizon + 1, m))
+    for episode, charges in zip(episodes, to_come, strict=True):
+        penalty_kernels.follow_guide(solver.problem, episode, trace)
+        penalty_kernels.charge(solver.problem, trace, *coefficients, charges)
+    charges = -np.diff(to_come, axis=1).reshape(*[n] * horizon, horizon, m)
+    for step in range(horizon):
+        assert (
+            abs(np.tensordot(instance.probabilities, charges[..., step, :], (0, step))).max() < 1e-6
+        )
+
+
+def test_fitted_penalties_close_most_of_the_gap():
+    best, loose = optimum("cycle:n=12").value, offline_bound("cycle:n=12").value
+    bound = penalty_bound("cycle:n=12")
+    assert bound.kind == "sampled"
+    assert best < bound.value < best + 0.5 * (loose - best)
+
+
+@pytest.mark.parametrize("ceiling", [dynamic_bound, penalty_bound, group_bound])
+def test_a_bound_too_large_is_refused(ceiling):
+    with pytest.raises(TooLargeError, match="limit"):
+        ceiling("cycle:n=200000")
+
+
+@pytest.mark.parametrize(
+    "ceiling", [optimum, offline_bound, dynamic_bound, penalty_bound, group_bound]
+)
+def test_a_graph_with_no_edges_is_worth_nothing(ceiling):
+    assert ceiling(Instance(np.zeros((2, 3)))).value == 0

@@ -1,0 +1,220 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from obm_baselines import AGENT_NAMES, load_results
+from obm_baselines.cli import main
+from obm_baselines.experiments.plan import Settings, make_plan
+from obm_gym import Instance, load_instance
+from oracles import WEIGHTED
+
+FEW = ["--agents", "greedy", "--ceilings", "offline", "--episodes", "20"]
+HOSTILE = ["=1+1", "[red]$\\frac{$_*", "\x1b[2J|<b>&"]
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Runs the command in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def command(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["obm-gym", *arguments])
+        with pytest.raises(SystemExit) as end:
+            main()
+        printed = capsys.readouterr()
+        assert end.value.code == status, printed.err
+        return printed
+
+    return command
+
+
+def board(printed):
+    return json.loads(printed.out)["results"][0]
+
+
+def by_name(rows):
+    return {row["name"]: row for row in rows}
+
+
+def test_the_default_leaderboard(run):
+    printed = run("bench", "-o", "result.json", "-o", "result.csv")
+    assert "10 types, 10 ads, 20 edges, unweighted" in printed.err
+    assert "The optimum is 7.885580, exactly." in printed.out
+    result = load_results("result.json")["results"][0]
+    agents, ceilings = by_name(result["agents"]), by_name(result["ceilings"])
+    assert set(agents) == set(AGENT_NAMES)
+    assert agents["greedy"]["share"] == pytest.approx(7.771239251 / 7.88557992)
+    assert agents["ranking"]["stderr"] > 0
+    assert [ceilings[n]["kind"] for n in ("optimum", "lp", "offline")] == [
+        "exact",
+        "proven",
+        "sampled",
+    ]
+    assert ceilings["left-star"]["value"] == pytest.approx(9.152226)
+    rows = list(csv.DictReader(io.StringIO(Path("result.csv").read_text())))
+    assert float(rows[0]["value"]) == agents["optimal"]["mean"]
+
+
+def test_the_interval_holds_the_optimum_and_several_instances_get_a_summary(run):
+    rows = ["--agents", "scarcity,ranking", "--ceilings", "offline,dynamic"]
+    printed = run("bench", "cycle:n=100", "cycle:n=6", *rows, "-o", "out.json")
+    gap = load_results("out.json")["results"][0]["gap"]
+    assert gap["low"] < 75.81342416 < gap["high"]
+    assert (gap["agent"], gap["ceiling"]) == ("scarcity", "offline")
+    assert "with 95% confidence" in printed.out
+    assert "Share of the tightest ceiling" in printed.out
+
+
+def test_a_large_instance_leaves_rows_out_and_says_how_to_ask(run):
+    plan = make_plan(load_instance("random:n=30000,p=0.0003"), Settings(), [])
+    assert plan.has("agent", "ranking")
+    assert {"optimum", "dynamic", "right-star"} <= {entry["name"] for entry in plan.left_out}
+    printed = run("bench", "random:n=40,p=0.2", "--minutes", "0.001")
+    assert "Ask with --agents all --ceilings all" in printed.out
+    assert "exact DP is too large" in printed.out
+
+
+def test_a_users_agent_is_scored_and_never_stale(tmp_path):
+    def score():
+        arguments = ["bench", "--agent", "mine:act", *FEW, "--store", "cells", "--format", "json"]
+        done = subprocess.run(
+            [sys.executable, "-B", "-m", "obm_baselines.cli", *arguments],
+            cwd=tmp_path,
+            capture_output=True,
+            check=True,
+        )
+        agents = by_name(json.loads(done.stdout)["results"][0]["agents"])
+        return agents["mine:act"]["mean"] / agents["greedy"]["mean"], b"thinking" in done.stderr
+
+    source = (
+        "def act(obs):\n    print('thinking')\n"
+        "    return obs['action_mask'].argmax() if open('mood').read() == {!r} else 10\n"
+    )
+    (tmp_path / "mine.py").write_text(source.format("keen"))
+    (tmp_path / "mood").write_text("keen")
+    assert [score(), score()] == [(1, True), (1, False)]
+    (tmp_path / "mood").write_text("idle")
+    assert score() == (0, True)
+    (tmp_path / "mine.py").write_text(source.format("idle"))
+    assert score() == (1, True)
+
+
+def test_classes_and_factories_are_given_the_instance(run):
+    Path("makers.py").write_text(
+        "class Idle:\n    def __init__(self, problem): self.m = problem.n_ads\n"
+        "    def act(self, obs): return self.m\n"
+        "def make(instance): return lambda obs: 0\n"
+        "def broken(obs): return 1 / 0\n"
+    )
+    both = ["--agent", "makers:Idle", "--agent", "makers.py:make"]
+    printed = run("bench", *both, *FEW, "-o", "out.json")
+    assert by_name(load_results("out.json")["results"][0]["agents"])["makers:Idle"]["mean"] == 0
+    assert "makers.py:make took" in printed.out
+    assert (
+        "line 5: ZeroDivisionError" in run("bench", "--agent", "makers:broken", *FEW, status=2).err
+    )
+
+
+def test_a_log_is_replayed_beside_its_offline_optimum(run):
+    Path("graph.csv").write_text("impression,ad\nwide,a\nwide,b\nnarrow,a\n")
+    Path("log.txt").write_text("wide\nnarrow\nnarrow\nwide\nwide\n")
+    arguments = ["bench", "graph.csv", "--replay", "log.txt", "--agents", "greedy,scarcity"]
+    printed = run(*arguments, "--horizon", "2", "--format", "json")
+    result = board(printed)
+    assert [(a["name"], a["mean"]) for a in result["agents"]] == [("scarcity", 2), ("greedy", 1.5)]
+    assert [(c["name"], c["value"]) for c in result["ceilings"]] == [("offline", 2)]
+    assert "leaving out the last 1" in printed.err
+    assert board(run(*arguments, "--format", "json"))["instance"]["horizon"] == 5
+
+
+def test_solve_writes_a_primal_and_a_dual_of_equal_value(run):
+    WEIGHTED.save("w.obm")
+    printed = run("solve", "w.obm", "--cuts", "subgraph", "--z", "z.csv", "--prices", "p.csv")
+    assert "The optimum is 5.359500" in printed.out
+    for path, one, other in (("z.csv", "weight", "z"), ("p.csv", "limit", "price")):
+        rows = csv.DictReader(io.StringIO(Path(path).read_text()))
+        assert sum(float(row[one]) * float(row[other]) for row in rows) == pytest.approx(5.6153)
+
+
+def test_regret_prints_and_draws(run):
+    result = json.loads(run("regret", "--plot", "regret.png", "--format", "json").out)
+    assert sum(result["by_step"]) == pytest.approx(7.88557992 - 7.771239251)
+    assert Image.open("regret.png").width > 500
+
+
+def test_render_writes_a_frame_for_each_step(run):
+    run("render")
+    run("render", "random:n=100,p=0.05", "-o", "moment.png", "--step", "40")
+    assert (Image.open("episode.gif").n_frames, Image.open("moment.png").format) == (11, "PNG")
+
+
+def test_train_ends_with_a_leaderboard_a_curve_and_a_model_for_bench(run):
+    pytest.importorskip("sb3_contrib")
+    Path("agent.model").write_text("an earlier run's")
+    arguments = ["random:n=6,p=0.4", "--family", "3", "--timesteps", "3000", "--format", "json"]
+    agents = by_name(board(run("train", *arguments))["agents"])
+    assert {"learned", "untrained", "ranking"} <= set(agents)
+    assert Image.open("agent-2-curve.png").width > 500
+    assert Path("agent.model").read_text() == "an earlier run's"
+    again = run("bench", arguments[0], "--agents", "agent-2.model", "--format", "json")
+    assert board(again)["agents"][0]["mean"] == agents["learned"]["mean"]
+
+
+def test_labels_and_names_stay_text(run):
+    instance = Instance(WEIGHTED.weights, 4, impression_labels=HOSTILE, ad_labels=HOSTILE)
+    instance.replace(name="=".join(HOSTILE)).save("x.obm")
+    outputs = [part for suffix in ("csv", "md", "tex") for part in ("-o", f"out.{suffix}")]
+    printed = run("regret", "x.obm", "--plot", "plot.svg", *outputs)
+    run("solve", "x.obm", "--z", "z.csv", "--prices", "p.csv")
+    assert "\x1b" not in printed.out + printed.err
+    assert HOSTILE[1] in printed.out
+    for path in ("out.csv", "z.csv", "p.csv"):
+        cells = [cell for row in csv.reader(io.StringIO(Path(path).read_text())) for cell in row]
+        assert "'=1+1" in cells
+        assert not any(cell.startswith(("=", "+", "@")) for cell in cells)
+    assert r"\[red\]\$\\frac{\$\_\*" in Path("out.md").read_text()
+    assert r"{[}red{]}\$\textbackslash{}frac\{\$\_{*}" in Path("out.tex").read_text()
+    assert HOSTILE[1] in Path("plot.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("bench cylce:n=3", "Unknown instance family"),
+        ("bench missing.csv", "missing.csv"),
+        ("bench --agent gredy", "Did you mean 'greedy'"),
+        ("bench --agent nowhere:act", "No module named 'nowhere'"),
+        ("bench --ceilings best", "Unknown ceiling"),
+        ("bench --episodes 0", "at least 1"),
+        ("bench --format yaml", "Unknown format"),
+        ("bench --suite huge", "Unknown suite"),
+        ("bench -o no/out.json", "does not exist"),
+        ("bench random:n=100,p=0.1 --agents optimal", "too large"),
+        ("bench random:n=900000000,p=0.5", "limit"),
+        ("solve --cuts star", "Unknown cut"),
+        ("solve graph.csv --z graph.csv", "also an input"),
+        ("regret --agent ranking", "cannot be scored exactly"),
+        ("render -o film.avi", "suffix"),
+        ("reproduce --plot no/figure.png", "does not exist"),
+    ],
+)
+def test_bad_input_gets_one_message(run, arguments, cause):
+    Path("graph.csv").write_text("impression,ad\na,b\n")
+    printed = run(*arguments.split(), status=2)
+    assert cause in printed.err.splitlines()[-1]
+    assert not printed.out
+
+
+def test_help_loads_no_heavy_library():
+    program = (
+        "import sys; from obm_baselines.cli import app; app(['--help'], standalone_mode=False);"
+        "print({'numpy', 'gymnasium', 'obm_gym'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("set()\n")

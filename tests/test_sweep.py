@@ -1,0 +1,104 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from obm_baselines.experiments.leaderboard import leaderboards
+from obm_baselines.experiments.plan import Settings
+from obm_baselines.experiments.sweep import Cell, Outcome, Runner
+from obm_gym import load_instance
+
+INSTANCES = [load_instance(f"random:n=30,p=0.15,weights=uniform,seed={k}") for k in range(2)]
+SETTINGS = Settings(
+    agents=["ranking", "right-star", "swor"], ceilings=["offline", "right-star"], episodes=300
+)
+
+
+def logged(log, k, kill_at=None):
+    """Notes each start in `log`. Cell `kill_at` kills its own process, the first time."""
+    first = not Path(log).exists() or str(k) not in Path(log).read_text().split()
+    with open(log, "a") as file:
+        file.write(f"{k}\n")
+    if first and k == kill_at:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return Outcome({"square": k * k})
+
+
+def cells(log, kill_at):
+    return [Cell(partial(logged, str(log), k, kill_at), {"k": k}) for k in range(8)]
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return leaderboards(INSTANCES, SETTINGS, Runner(jobs=1))
+
+
+def test_workers_and_the_store_change_no_result(alone, tmp_path):
+    for _ in range(2):
+        assert leaderboards(INSTANCES, SETTINGS, Runner(jobs=2, store=tmp_path)) == alone
+    assert len(list(tmp_path.iterdir())) == 8
+
+
+def test_a_killed_sweep_resumes_with_nothing_lost_or_done_twice(tmp_path):
+    log, store = tmp_path / "log", tmp_path / "store"
+    program = (
+        f"from test_sweep import *; Runner(1, store={str(store)!r}).run(cells({str(log)!r}, 5))"
+    )
+    killed = subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent)
+    assert killed.returncode == -signal.SIGKILL
+    outcomes = Runner(1, store=store).run(cells(log, 5))
+    assert [outcome.values["square"] for outcome in outcomes] == [k * k for k in range(8)]
+    assert log.read_text().split() == list("012345567")
+
+
+def test_a_damaged_cell_is_run_again(tmp_path):
+    runner = Runner(1, store=tmp_path / "store")
+    runner.run(cells(tmp_path / "log", None))
+    next(runner.store.iterdir()).write_bytes(b"PK")
+    assert len(runner.run(cells(tmp_path / "log", None))) == 8
+    assert len((tmp_path / "log").read_text().split()) == 9
+
+
+def test_a_changed_instance_or_setting_reuses_nothing(tmp_path):
+    for spec, changes in [
+        ("cycle:n=5", {}),
+        ("cycle:n=5,horizon=6", {}),
+        ("cycle:n=5", {"seed": 1}),
+        ("cycle:n=5", {"episodes": 60}),
+    ]:
+        settings = Settings(**{"agents": ["random"], "ceilings": [], "episodes": 50, **changes})
+        boards = [
+            leaderboards([load_instance(spec)], settings, Runner(store=s)) for s in (tmp_path, None)
+        ]
+        assert boards[0] == boards[1]
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_a_cluster_gives_the_same_results_though_a_worker_dies(alone, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+        **local,
+    ) as cluster:
+        runner = Runner(scheduler=cluster.scheduler_address)
+        assert leaderboards(INSTANCES, SETTINGS, runner) == alone
+        outcomes = runner.run(cells(tmp_path / "log", 4))
+        deadline = time.monotonic() + 60  # let the replacement start, or closing waits for it
+        while len(cluster.scheduler.workers) < 2 and time.monotonic() < deadline:
+            time.sleep(0.1)
+    assert [outcome.values["square"] for outcome in outcomes] == [k * k for k in range(8)]
+    assert (tmp_path / "log").read_text().split().count("4") == 2

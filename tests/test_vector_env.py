@@ -1,0 +1,97 @@
+import copy
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode
+
+from obm_gym import Instance
+from oracles import WEIGHTED, small_instance
+
+
+def both(instance, mode=AutoresetMode.NEXT_STEP, kind="sync", **settings):
+    """The native env, and Gymnasium's vector of single envs."""
+    native = gym.make_vec("OBM-v0", 5, instance=instance, autoreset_mode=mode, **settings)
+    plain = gym.make_vec(
+        "obm_gym:OBM-v0", 5, kind, {"autoreset_mode": mode}, instance=instance, **settings
+    )
+    return native, plain
+
+
+def assert_same(first, second):
+    assert data_equivalence(first, second, exact=True), (first, second)
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize(
+    "instance",
+    [*map(small_instance, range(8)), "random:n=70,p=0.1,horizon=9", "cycle:n=900,horizon=9"],
+)
+def test_it_plays_as_single_envs_do(instance, mode):
+    native, plain = both(instance, mode)
+    assert native.metadata["autoreset_mode"] is mode
+    assert native.observation_space == plain.observation_space
+    obs, _ = result = native.reset(seed=7)
+    assert_same(result, plain.reset(seed=7))
+    rng = np.random.default_rng(0)
+    for step in range(30):
+        # Mostly legal, and sometimes not.
+        actions = (rng.random(obs["action_mask"].shape) * (obs["action_mask"] + 0.3)).argmax(axis=1)
+        obs, *_ = result = native.step(actions)
+        assert_same(result, plain.step(actions))
+        assert obs in native.observation_space
+        if step == 11:  # puts the copies out of step
+            some = np.array([True, False, True, False, False])
+            obs, _ = native.reset(options={"reset_mask": some})
+            assert_same(obs, plain.reset(options={"reset_mask": some})[0])
+
+
+def test_it_plays_as_subprocesses_do():
+    native, plain = both(WEIGHTED, kind="async")
+    try:
+        assert_same(native.reset(seed=[4, 3, 2, 1, 0]), plain.reset(seed=[4, 3, 2, 1, 0]))
+        for step in range(12):
+            assert_same(native.step(np.full(5, step % 4)), plain.step(np.full(5, step % 4)))
+    finally:
+        plain.close()
+
+
+def test_a_replay_lasts_one_episode_and_renders_alike():
+    native, plain = both(WEIGHTED, render_mode="ansi")
+    for env in (native, plain):
+        env.reset(seed=1, options={"arrivals": [2, 2, 0, 1]})
+    for step in range(12):
+        assert_same(native.step(np.full(5, step % 3)), plain.step(np.full(5, step % 3)))
+        assert native.render() == plain.render()
+
+
+@pytest.mark.parametrize("actions", [[0, 3], [0, -1], [0, 1], [0.0, 0.0], [0]])
+def test_one_refused_action_stops_every_copy(actions):
+    env = gym.make_vec("OBM-v0", 2, instance=Instance([[1, 0]], 3), invalid_action="raise")
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="action"):
+        env.step(actions)
+    assert env.step([0, 2])[1].tolist() == [1, 0]
+
+
+def test_without_autoreset_a_step_past_the_end_is_refused():
+    env = gym.make_vec("OBM-v0", 2, instance=Instance([[1]]), autoreset_mode="disabled")
+    env.reset()
+    assert env.step([0, 0])[2].all()
+    with pytest.raises(ValueError, match="reset"):
+        env.step([1, 1])
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_continues_identically_whatever_is_done_to_the_arrays(clone):
+    env = gym.make_vec("OBM-v0", 3, instance=WEIGHTED)
+    obs, info = env.reset(seed=0)
+    twin = clone(env)
+    for step in range(12):
+        assert not np.shares_memory(obs["action_mask"], info["action_mask"])
+        for array in (*obs.values(), *info.values()):
+            array[:] = 0
+        obs, *_, info = result = env.step(np.full(3, step % 4))
+        assert_same(result, twin.step(np.full(3, step % 4)))
