@@ -5,7 +5,7 @@ from obm_gym.ceilings.optimum import optimum_cost
 from obm_gym.compiled import U, kernel
 from obm_gym.envs.wrappers import without_discard
 from obm_gym.errors import one_of, positive_number, whole_number
-from obm_gym.evaluation.exact import exact_decisions
+from obm_gym.evaluation.exact import check_exact, exact_decisions
 from obm_gym.evaluation.foreign import as_agent
 from obm_gym.evaluation.optimal import OptimalAgent
 from obm_gym.evaluation.snapshot import is_users_file, is_users_module, snapshot
@@ -37,6 +37,7 @@ __all__ = [
     "as_agent",
     "at_least",
     "atomic_write",
+    "check_exact",
     "check_limit",
     "check_memory",
     "check_output",

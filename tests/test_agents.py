@@ -78,7 +78,7 @@ def test_ranking_averages_over_all_orders():
 def test_rankings_shortcut_is_its_rule():
     instance = load_instance("random:n=50,m=40,p=0.2,weights=uniform")
     quick, plain = make_agent("ranking", instance), make_agent("ranking", instance)
-    plain.play = lambda arrivals, noise: None
+    plain.__class__ = type("Plain", (type(quick),), {})  # a subclass gets no shortcut
     assert np.array_equal(
         evaluate(quick, instance, 300).rewards, evaluate(plain, instance, 300).rewards
     )
@@ -192,3 +192,11 @@ def test_bad_requests_are_refused():
         evaluate(make_agent("greedy", WEIGHTED), WEIGHTED.replace(horizon=5))
     with pytest.raises(ValueError, match="3 ads"):
         make_agent("greedy", WEIGHTED).act(gym.make("OBM-v0").reset(seed=0)[0])
+
+
+@pytest.mark.parametrize("name", ["cover", "probability"])
+def test_the_ranking_policies_keep_their_competitive_ratio(name):
+    """Corollary 4.2 and Theorem 4.4, on graphs that are hard for a fixed order."""
+    for spec in ("triangular:n=5", "triangular:n=60", "random:n=30,p=0.1"):
+        score = evaluate(make_agent(name, spec), spec, 2000)
+        assert score.mean >= (1 - 1 / math.e) * offline_bound(spec, 2000).value

@@ -11,6 +11,7 @@ from PIL import Image
 from obm_baselines import AGENT_NAMES, load_results
 from obm_baselines.cli import main
 from obm_baselines.experiments.plan import Settings, make_plan
+from obm_baselines.experiments.players import load_player
 from obm_gym import Instance, load_instance
 from oracles import WEIGHTED
 
@@ -106,6 +107,18 @@ def test_a_users_agent_is_scored_and_never_stale(tmp_path):
     assert score() == (1, True)
 
 
+def test_an_agents_digest_follows_the_data_that_it_holds(run):
+    pandas = pytest.importorskip("pandas")
+    Path("holder.py").write_text("table = None\ndef act(obs): return table.iloc[0, 0]")
+    digests = []
+    for action in (0, 0, 1):
+        sys.modules[load_player("holder:act", WEIGHTED).agent.__module__].table = pandas.DataFrame(
+            [[action]]
+        )
+        digests.append(load_player("holder:act", WEIGHTED).digest)
+    assert digests[0] == digests[1] != digests[2]
+
+
 def test_classes_and_factories_are_given_the_instance(run):
     Path("makers.py").write_text(
         "class Idle:\n    def __init__(self, problem): self.m = problem.n_ads\n"
@@ -198,6 +211,7 @@ def test_labels_and_names_stay_text(run):
         ("bench -o no/out.json", "does not exist"),
         ("bench random:n=100,p=0.1 --agents optimal", "too large"),
         ("bench random:n=900000000,p=0.5", "limit"),
+        ("bench cycle:n=30 --exact", "states to score exactly"),
         ("solve --cuts star", "Unknown cut"),
         ("solve graph.csv --z graph.csv", "also an input"),
         ("regret --agent ranking", "cannot be scored exactly"),

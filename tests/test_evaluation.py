@@ -80,8 +80,18 @@ def unfit_agents():
         def predict(self, obs, state=None, deterministic=False):
             return np.full(len(obs["impression"]), 3), "hidden"
 
+    class Noisy(Agent):
+        def scores(self, turn):
+            return np.random.default_rng().normal(size=len(turn.ads))
+
+    class Sampling:
+        def predict(self, obs, deterministic=False):
+            return np.where(rng.random(len(obs["impression"])) < 1e-9, 0, 3), None
+
     ranking = make_agent("ranking", WEIGHTED)
     return [
+        Noisy(WEIGHTED),
+        Sampling(),
         lambda obs: 3 if rng.random() < 1e-9 else first_legal(obs),
         lambda obs: 3 if private.random() < 1e-9 else first_legal(obs),
         lambda obs: 3 if random.random() < 1e-9 else first_legal(obs),
@@ -128,6 +138,7 @@ def test_a_subclass_is_scored_on_its_own_rule_or_act():
             return 3
 
     assert evaluate(Lightest(WEIGHTED), WEIGHTED, arrivals=[0, 1, 2, 2]).mean == 1 + 1 + 1
+    assert evaluate(Lightest(WEIGHTED), WEIGHTED, exact=True).mean > 0
     assert evaluate(Idle(WEIGHTED), WEIGHTED, 10).mean == 0
 
 
@@ -207,6 +218,20 @@ def test_the_gap_allows_for_picking_the_best_of_many():
         gap = certified_gap(agents, ceilings, confidence=0.9)
         misses += not gap.low <= 10 <= gap.high
     assert 5 <= misses <= 30
+
+
+def test_a_rare_heavy_type_shows_in_the_error_though_it_never_arrives():
+    instance = Instance([[1, 0], [1e6, 1e6], [0, 0]], 2, [0.5, 1e-7, 0.5 - 1e-7])
+    bounds = {"offline": offline_bound(instance), "penalty": penalty_bound(instance)}
+    assert bounds["offline"].rewards.max() == 1
+    assert certified_gap({}, bounds).high > optimum(instance).value
+
+
+def test_a_sample_with_no_spread_is_not_taken_for_certain():
+    instance = Instance([[0.1], [0]], 1, [0.999, 0.001])
+    agents = {"greedy": evaluate(make_agent("greedy", instance), instance, 100)}
+    gap = certified_gap(agents, {"dynamic": dynamic_bound(instance)})
+    assert gap.low <= optimum(instance).value == pytest.approx(gap.high)
 
 
 def test_a_gap_with_no_sampled_end_is_certain():

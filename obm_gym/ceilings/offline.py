@@ -9,7 +9,7 @@ import numpy as np
 
 from obm_gym.ceilings.components import heaviest_edges
 from obm_gym.ceilings.matching import match_heaviest, match_most
-from obm_gym.ceilings.result import Ceiling, standard_error
+from obm_gym.ceilings.result import Ceiling, episodes_error
 from obm_gym.compiled import kernel, spans, thread_map
 from obm_gym.errors import one_of
 from obm_gym.instances.arrival_kernels import Episodes
@@ -101,7 +101,7 @@ def offline_bound(
     return OfflineBound(
         value=float(sample.mean()),
         kind="sampled",
-        stderr=standard_error(sample),
+        stderr=episodes_error(sample, source),
         rewards=sample,
         z=counts / source.count,
     )

@@ -13,7 +13,7 @@ from obm_gym import limits
 from obm_gym.ceilings import penalty_kernels as kernels
 from obm_gym.ceilings.dynamic import dynamic_bound
 from obm_gym.ceilings.lagrangian import Adam
-from obm_gym.ceilings.result import Ceiling, standard_error
+from obm_gym.ceilings.result import Ceiling, episodes_error
 from obm_gym.compiled import spans, thread_count, thread_map
 from obm_gym.errors import whole_number
 from obm_gym.instances.arrival_kernels import Episodes
@@ -73,7 +73,10 @@ def penalty_bound(
     samples = solver.run(candidates[chosen], fresh, range(fresh.count), "penalty bound")
     values = samples @ controls[chosen] * problem.max_weight
     return Ceiling(
-        value=float(values.mean()), kind="sampled", stderr=standard_error(values), rewards=values
+        value=float(values.mean()),
+        kind="sampled",
+        stderr=episodes_error(values, fresh),
+        rewards=values,
     )
 
 

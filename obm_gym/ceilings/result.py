@@ -7,6 +7,11 @@ from typing import Literal
 
 import numpy as np
 
+from obm_gym.ceilings.components import heaviest_edges
+from obm_gym.instances.arrival_kernels import Episodes
+
+RARE = 10  # arrivals expected in a whole sample
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ceiling:
@@ -25,6 +30,24 @@ class Ceiling:
     @property
     def episodes(self) -> int:
         return len(self.rewards)
+
+
+def episodes_error(rewards: np.ndarray, source: Episodes) -> float:
+    """The standard error of the mean reward, raised to allow for arrivals that are rare.
+
+    A heavy type that the sample may well have missed leaves no trace in its spread.
+    """
+    error, instance = standard_error(rewards), source.instance
+    if source.recorded is not None or len(rewards) < 2:
+        return error
+    counts, stakes = (
+        len(rewards) * instance.horizon * instance.probabilities,
+        heaviest_edges(instance),
+    )
+    rare = np.flatnonzero(counts < RARE)
+    rare = rare[np.argsort(-stakes[rare], kind="stable")]
+    rare = rare[np.cumsum(counts[rare]) < RARE]  # more of them, together, are no longer rare
+    return max(error, float(np.sqrt((counts[rare] * stakes[rare] ** 2).sum())) / len(rewards))
 
 
 def standard_error(samples: np.ndarray) -> float:

@@ -16,6 +16,7 @@ from obm_gym.evaluation.foreign import FunctionAgent, ModelAgent
 from obm_gym.evaluation.markov import MarkovCheck, no_exact_value
 from obm_gym.evaluation.result import Evaluation
 from obm_gym.evaluation.sampled import INVALID, edges_taken
+from obm_gym.evaluation.snapshot import is_ours
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.turn import Turn
 from obm_gym.progress import track
@@ -23,7 +24,7 @@ from obm_gym.progress import track
 MAX_DECISIONS = 1.2e9  # (step, free ads, type) triples: about 22 ads
 MAX_FOREIGN_DECISIONS = 2e7  # for a function or a model, which are slower to ask
 BATCH_CELLS = 500_000
-REMEDY = "Leave out exact=True to sample it."
+REMEDY = "Leave out exact=True (--exact) to sample it."
 
 
 @dataclass(frozen=True)
@@ -50,17 +51,20 @@ def exact_decisions(instance: Instance) -> float:
     return float(total * int(np.count_nonzero(instance.probabilities)))
 
 
+def check_exact(instance: Instance, most: float = MAX_DECISIONS) -> None:
+    """Refuse an instance with too many states to score exactly."""
+    most /= max(1, instance.n_ads / 64)  # a decision costs more where a row of free ads is long
+    limits.check_limit("states to score exactly", exact_decisions(instance), most, REMEDY)
+
+
 def decisions(agent: Agent) -> Iterator[Decisions]:
     """Every decision that the agent can meet, with its probability."""
     instance, m = agent.instance, agent.instance.n_ads
     if agent.kind == "history":
         raise no_exact_value("its choices depend on the episode so far")
     foreign = isinstance(agent, FunctionAgent | ModelAgent)
-    most = MAX_FOREIGN_DECISIONS if foreign else MAX_DECISIONS
-    # A decision costs more where a row of free ads is long.
-    most /= max(1, m / 64)
-    limits.check_limit("states to score exactly", exact_decisions(instance), most, REMEDY)
-    check = MarkovCheck(agent) if isinstance(agent, FunctionAgent) else None
+    check_exact(instance, MAX_FOREIGN_DECISIONS if foreign else MAX_DECISIONS)
+    check = MarkovCheck(agent) if foreign or not is_ours(agent) else None
 
     types = np.flatnonzero(instance.probabilities)
     states, chance = _pack(np.ones((1, m), np.int8)), np.ones(1)

@@ -52,24 +52,35 @@ def certified_gap(
     n_ceilings = sum(ceiling.kind == "sampled" for ceiling in ceilings.values())
     risk = (1 - confidence) / max(1, bool(n_agents) + bool(n_ceilings))
 
-    def margin(stderr: float, episodes: int, rivals: int) -> float:
-        # A sample with no spread gives no estimate of its error.
-        if episodes < FEWEST_EPISODES or not stderr > 0:
+    def margin(mean: float, stderr: float, episodes: int, rivals: int) -> float:
+        # A sample with no spread beyond rounding gives no estimate of its error.
+        if episodes < FEWEST_EPISODES or not stderr > 1e-12 * mean:
             return math.inf
         return float(stdtrit(episodes - 1, 1 - risk / rivals)) * stderr
 
     lows: dict[str | None, float] = {None: 0.0}
     for name, score in agents.items():
-        slack = 0.0 if score.exact else margin(score.stderr, score.episodes, n_agents)
+        slack = 0.0 if score.exact else margin(score.mean, score.stderr, score.episodes, n_agents)
         lows[name] = score.mean - slack
     highs: dict[str | None, float] = {None: math.inf}
     for name, bound in ceilings.items():
-        slack = margin(bound.stderr, bound.episodes, n_ceilings) if bound.kind == "sampled" else 0.0
+        slack = (
+            margin(bound.value, bound.stderr, bound.episodes, n_ceilings)
+            if bound.kind == "sampled"
+            else 0.0
+        )
         highs[name] = bound.value + slack
     best, tightest = max(lows, key=lows.__getitem__), min(highs, key=highs.__getitem__)
+    if lows[best] > highs[tightest] * (1 + 1e-9):
+        # A sample has missed by more than its margin, and only the other figures can be trusted.
+        sure = {name: score for name, score in agents.items() if score.exact}
+        proven = {name: bound for name, bound in ceilings.items() if bound.kind != "sampled"}
+        if not n_agents and not n_ceilings:
+            raise ValueError(f"{best!r} is above {tightest!r}. They are not of one instance.")
+        return certified_gap(sure, proven, confidence)
     return Gap(
         low=min(lows[best], highs[tightest]),
-        high=max(lows[best], highs[tightest]),
+        high=highs[tightest],
         agent=best,
         ceiling=tightest,
         confidence=confidence if n_agents or n_ceilings else 1.0,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from obm_gym.ceilings.result import standard_error
+from obm_gym.ceilings.result import episodes_error
 from obm_gym.compiled import kernel, spans, thread_map
 from obm_gym.envs.common import outside_space
 from obm_gym.evaluation.agent import Agent
@@ -52,7 +52,7 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
     values = np.concatenate(rewards)
     return Evaluation(
         mean=float(values.mean()),
-        stderr=standard_error(values),
+        stderr=episodes_error(values, source),
         exact=False,
         invalid_actions=invalid,
         rewards=values,

@@ -11,12 +11,12 @@ import sysconfig
 import types
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from obm_gym.evaluation.agent import Agent
 from obm_gym.instances.instance import Instance
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
@@ -72,18 +72,17 @@ def _content(value: Any) -> bytes | None:
         dense = value.detach().cpu().to_dense()
         value = (dense.double() if dense.is_floating_point() else dense).numpy()
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return hashlib.sha256(value.tobytes()).digest()
+        return hashlib.sha256(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data).digest()
     if isinstance(value, Instance):
         return value.fingerprint.encode()
-    if isinstance(value, Agent) and value.kind == "deterministic" and _is_baseline(value):
-        return f"{type(value).__name__} {value.instance.fingerprint}".encode()
     if isinstance(value, _PLAIN) or type(value).__module__ == "itertools":
         return repr(value).encode()
     return None
 
 
-def _is_baseline(agent: Agent) -> bool:
-    return type(agent).__module__.startswith(("obm_gym", "obm_baselines.agents"))
+def is_ours(value: Any) -> bool:
+    """Whether `value` is of one of obm-gym's own classes, and not of a user's subclass."""
+    return str(type(value).__module__).partition(".")[0] in ("obm_gym", "obm_baselines")
 
 
 def _parts(value: Any) -> Iterator[tuple[str, Any]]:
@@ -110,10 +109,22 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         if is_users_module(value.__module__ if isinstance(value, type) else value.__name__):
             yield from ((k, v) for k, v in vars(value).items() if k[:2] != "__" or k == "__call__")
     elif not _SCRATCH.search(str(type(value).__module__)):
-        yield "", type(value).__mro__
-        yield from list(getattr(value, "__dict__", {}).items())
-        for slot in getattr(type(value), "__slots__", ()):
-            yield slot, getattr(value, slot, None)
+        yield from _attributes(value)
+
+
+def _attributes(value: Any) -> Iterator[tuple[str, Any]]:
+    yield "", type(value).__mro__
+    for name, attribute in list(getattr(value, "__dict__", {}).items()):
+        if not (is_ours(value) and name.endswith("_cache")):
+            yield name, attribute
+    for slot in getattr(type(value), "__slots__", ()):
+        yield slot, getattr(value, slot, None)
+    if isinstance(value, types.GeneratorType) and value.gi_frame:
+        yield "", (value.gi_frame.f_lasti, dict(value.gi_frame.f_locals))
+    elif type(value).__reduce__ is not object.__reduce__:
+        # Compiled classes, such as those inside a pandas frame, show their data only to pickle.
+        with suppress(Exception):
+            yield "", value.__reduce__()[1:3]
 
 
 def _variables(function: types.FunctionType) -> Iterator[tuple[str, Any]]:

@@ -48,14 +48,14 @@ class DualPriceAgent(PriceAgent):
         starts = np.cumsum(lengths) - lengths
         self._run_starts, self._run_masses = starts[kinds], np.repeat(masses, lengths)
         self._run_counts = np.arange(lengths.sum()) - np.repeat(starts, lengths)
-        self._tails: dict[int, np.ndarray] = {}
+        self._tails_cache: dict[int, np.ndarray] = {}
 
     def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
         draws = turn.steps_left - 1
-        if (tails := self._tails.get(draws)) is None:
+        if (tails := self._tails_cache.get(draws)) is None:
             tails = at_least(self._run_counts, draws, self._run_masses)
-            if len(self._tails) * (len(tails) + 20) < CACHED_TAILS:
-                self._tails[draws] = tails
+            if len(self._tails_cache) * (len(tails) + 20) < CACHED_TAILS:
+                self._tails_cache[draws] = tails
         cuts = (self._by_ad.indptr, self._by_ad.indices, self._cut_prices, self._run_starts)
         return self.bound.ad_prices[ads] + _cut_terms(rows, ads, turn.tallies, *cuts, tails)
 

@@ -25,7 +25,7 @@ class Ranking(Agent):
         return -1.0 * turn.memory[turn.rows, turn.ads]
 
     def play(self, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
-        if type(self).scores is not Ranking.scores:  # a subclass with its own rule
+        if type(self) is not Ranking or self.may_discard:  # the rule may have been changed
             return None
         return _play(arrivals, self.begin(noise), self.instance.indptr, self._narrow_ads)
 

@@ -10,7 +10,7 @@ from typing import Any
 from obm_baselines.experiments.costs import Costs, round_episodes
 from obm_baselines.experiments.players import Player
 from obm_gym import Instance, TooLargeError
-from obm_gym.support import one_of, positive_number, whole_number
+from obm_gym.support import check_exact, one_of, positive_number, whole_number
 
 # Each ceiling's description, and the agent that computes it on its way, if one does.
 CEILINGS: dict[str, tuple[str, str | None]] = {
@@ -116,6 +116,8 @@ def make_plan(
     if exact is None:
         exact = settings.episodes is None and costs.exact_score < 0.01 * allowance
     exact = exact and not replaying
+    if exact:
+        check_exact(instance)
     for player in players:
         kind = "network" if hasattr(player.agent, "graph") else "function"
         options = {"episodes": episodes(kind, 0.3, common), "exact": exact}

@@ -18,9 +18,11 @@ from typing import Any
 
 import obm_baselines
 from obm_baselines.agents import AGENT_NAMES
-from obm_baselines.experiments.reads import file_digest
+from obm_baselines.experiments.reads import file_digest, files_read
 from obm_gym import Instance
 from obm_gym.support import as_agent, is_users_module, one_of, snapshot
+
+_loaded: dict[str, dict[str, str]] = {}  # by module, the files read and their digests
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,13 @@ def load_player(reference: str, instance: Instance) -> Player:
     folder = os.path.abspath(os.path.dirname(module) if module.endswith(".py") else "")
     if folder not in sys.path:
         sys.path.insert(0, folder)
-    with blame(reference):
+    # A module is imported once, so what it read then counts for every later instance too.
+    with files_read() as files, blame(reference):
         source = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
         agent = _build(reduce(getattr, attribute.split("."), source), instance)
     as_agent(agent, instance)
-    return Player(reference, agent, _digest(agent, source))
+    _loaded.setdefault(module, {}).update(files)
+    return Player(reference, agent, _digest(agent, source, _loaded[module]))
 
 
 def _build(found: Any, instance: Instance) -> Any:
@@ -64,9 +68,9 @@ def _build(found: Any, instance: Instance) -> Any:
     return found() if is_class else found
 
 
-def _digest(agent: Any, source: Any) -> str:
-    """Of the agent's data, such as weights that it loaded, and of all the user's source files."""
-    digest = hashlib.sha256(json.dumps(snapshot(agent)).encode())
+def _digest(agent: Any, source: Any, files: dict[str, str]) -> str:
+    """Of the agent's data, the files read to load it, and all the user's source files."""
+    digest = hashlib.sha256(json.dumps([snapshot(agent), files]).encode())
     package = source.__name__.partition(".")[0]
     for name, module in sorted(sys.modules.items()):
         mine = name != "__main__" and (is_users_module(name) or name.partition(".")[0] == package)

@@ -58,8 +58,8 @@ def _baseline(
     name: str, instance: Instance, seed: int, budget: int | None = None, **scoring: Any
 ) -> Outcome:
     agent = make_agent(name, instance, seed, **({} if budget is None else {"budget": budget}))
-    score = obm_gym.evaluate(agent, instance, seed=seed, **scoring)
     bound = {"bound": _bound_values(agent.bound)} if hasattr(agent, "bound") else {}
+    score = obm_gym.evaluate(agent, instance, seed=seed, **scoring)
     return Outcome({**_score_values(score), **bound}, score.rewards)
 
 

@@ -17,7 +17,7 @@ from obm_gym.instances.readers.rows import Origin, count, show
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A
 )
-_BYTES_PER_NODE = 150  # mostly its label
+_BYTES_PER_NODE = 150  # mostly its label, once something reads it
 
 
 @dataclass
