@@ -18,7 +18,10 @@ from obm_gym.instances.turn import Turn
 
 
 def as_agent(player: Any, instance: Instance, mask_discard: bool = False) -> Agent:
-    """Whatever `evaluate` takes, as an agent for `instance`."""
+    """Whatever `evaluate` takes, as an agent for `instance`.
+
+    `mask_discard` narrows the masks that a function or a model sees. An `Agent` reads no mask.
+    """
     if isinstance(player, Agent):
         if player.instance.fingerprint != instance.fingerprint:
             raise ValueError(
@@ -27,8 +30,6 @@ def as_agent(player: Any, instance: Instance, mask_discard: bool = False) -> Age
             )
         # A subclass that replaces `act` is scored on what it really does.
         if getattr(player.act, "__func__", None) is Agent.act:
-            if mask_discard and player.may_discard and instance.weighted:
-                raise ValueError("mask_discard is for functions and models. Set may_discard.")
             return player
     if isinstance(player, type | str):
         raise ValueError(

@@ -16,7 +16,7 @@ from obm_gym.evaluation.optimal import OptimalAgent
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.loading import InstanceLike, load_instance
 
-MAX_EDGES, MAX_EDGE_STEPS = 7, 24  # the facets multiply with both
+MAX_EDGES, MAX_EDGE_STEPS = 6, 20  # the facets multiply with both
 FLAT = 1e-9
 
 

@@ -53,14 +53,17 @@ class Regret:
         return self.table.sum(axis=0)
 
 
-def regret(agent: Any, instance: InstanceLike, top: int = 10) -> Regret:
+def regret(
+    agent: Any, instance: InstanceLike, top: int = 10, *, mask_discard: bool = False
+) -> Regret:
     """Split the agent's gap to the optimum by step and type, and list its `top` worst decisions.
 
     Each decision loses the best action's value less its own, both followed by optimal play.
-    Weighted by how often the agent meets them, these losses sum exactly to the gap.
+    Weighted by how often the agent meets them, these losses sum exactly to the gap. It takes
+    whatever `evaluate` can score exactly.
     """
     problem, top = load_instance(instance), whole_number("top", top)
-    steps, best = decisions(as_agent(agent, problem)), None
+    steps, best = decisions(as_agent(agent, problem, mask_discard)), None
     n, horizon = problem.n_impressions, problem.horizon
     table, value, mistakes = np.zeros((horizon, n)), 0.0, []
     for step in steps:

@@ -18,7 +18,7 @@ from obm_gym.instances.turn import Turn
 from obm_gym.progress import track
 
 BATCH_CELLS = 1_500_000  # episodes x (ads + steps + tallies) in a batch
-MOST_IN_BATCH = 2048
+FEWEST_IN_BATCH, MOST_IN_BATCH = 16, 2048
 NO_EDGE, INVALID = -1, -2
 
 
@@ -39,7 +39,8 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
         return totals, uses, int(np.count_nonzero(edges == INVALID))
 
     width = instance.n_ads + instance.horizon + (0 if agent.tally is None else agent.tally.shape[1])
-    size = int(np.clip(BATCH_CELLS // width, 16, MOST_IN_BATCH))
+    size = int(np.clip(BATCH_CELLS // width, FEWEST_IN_BATCH, MOST_IN_BATCH))
+    size = max(1, min(size, 10 * BATCH_CELLS // width))  # unless even those few are huge
     if isinstance(agent, FunctionAgent):
         size = max(1, 20_000 // instance.horizon)
     batches = spans(source.count, size)

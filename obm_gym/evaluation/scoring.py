@@ -69,14 +69,16 @@ def compare(
     seed: int = 0,
     *,
     confidence: float = 0.95,
+    mask_discard: bool = False,
 ) -> Comparison:
     """Play two agents on the same arrivals, and give Student's interval for their difference.
 
     Pairing cancels the luck of the arrivals, so the error is far below that of either mean.
+    The arguments are those of `evaluate`.
     """
     problem, confidence = load_instance(instance), checked_confidence(confidence)
     episodes = whole_number("episodes", episodes, 2)
-    players = [as_agent(agent, problem) for agent in (first, second)]
+    players = [as_agent(agent, problem, mask_discard) for agent in (first, second)]
     one, other = (sample(player, Episodes.of(problem, episodes, seed)) for player in players)
     differences = one.rewards - other.rewards
     mean, stderr = float(differences.mean()), standard_error(differences)

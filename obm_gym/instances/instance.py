@@ -161,7 +161,7 @@ class Instance:
         raise AttributeError("An Instance is immutable.")
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return self is other or (
             isinstance(other, Instance)
             and self.fingerprint == other.fingerprint
             and self.impression_labels == other.impression_labels

@@ -13,6 +13,7 @@ def regret(
     *,
     instance: options.OneInstance = DEFAULT_INSTANCE,
     agent: options.OneAgent = "greedy",
+    mask_discard: options.MaskDiscard = False,
     top: Annotated[int, Option(help="How many of the costliest decisions to list.")] = 10,
     plot: Annotated[Path | None, Option(help="Draw it: .png, .svg or .pdf.")] = None,
     seed: Annotated[int, Option(help="For a baseline that is fitted on samples.")] = 0,
@@ -35,7 +36,7 @@ def regret(
     with console.progress():
         player = console.find_agent(agent, problem, seed)
         with blame(agent):
-            result = obm_gym.regret(player, problem, top)
+            result = obm_gym.regret(player, problem, top, mask_discard=mask_discard)
     console.emit(regret_report(agent, problem, result, seed), out)
     if plot:
         title = f"Where {agent} loses {max(result.gap, 0):.4g} to the optimum on {problem.name}"
@@ -47,6 +48,7 @@ def render(
     *,
     instance: options.OneInstance = DEFAULT_INSTANCE,
     agent: options.OneAgent = "scarcity",
+    mask_discard: options.MaskDiscard = False,
     output: Annotated[Path, Option("--output", "-o", help="A .gif or a .png.")] = Path(
         "episode.gif"
     ),
@@ -60,6 +62,7 @@ def render(
     from obm_baselines.cli import console
     from obm_baselines.experiments.episode import check_picture, render_episode
     from obm_baselines.experiments.players import blame
+    from obm_gym.support import as_agent
 
     console.check_targets(Output(), reading, [instance, agent], [output])
     problem = console.read(instance, reading)
@@ -67,7 +70,7 @@ def render(
     with console.progress():
         player = console.find_agent(agent, problem, seed)
         with blame(agent):
-            reward = render_episode(player, problem, output, seed, step)
+            reward = render_episode(as_agent(player, problem, mask_discard), output, seed, step)
     console.say(f"Drew {output}: {agent} earned {reward:.6g}")
 
 

@@ -20,6 +20,9 @@ ManyInstances = Annotated[
 OneAgent = Annotated[
     str, Option("--agent", "--model", help="A baseline, module:name, or a saved model's path.")
 ]
+MaskDiscard = Annotated[
+    bool, Option("--mask-discard", help="For your own agent, if it was trained with MaskDiscard.")
+]
 Seed = Annotated[int, Option(help="Fixes the arrivals and the agents' own chance.")]
 Ceilings = Annotated[
     str | None,

@@ -30,9 +30,7 @@ def bench(
     minutes: options.Minutes = 1.0,
     confidence: options.Confidence = 0.95,
     budget: options.Budget = None,
-    mask_discard: Annotated[
-        bool, Option("--mask-discard", help="For your own agents, if trained with MaskDiscard.")
-    ] = False,
+    mask_discard: options.MaskDiscard = False,
     replay: Annotated[
         str | None, Option(help="Play an arrival log, whole or in episodes of --horizon.")
     ] = None,

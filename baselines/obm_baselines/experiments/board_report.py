@@ -22,7 +22,8 @@ def board_report(
         if command != "solve" and board["agents"]:
             tables.append(_agents(board, title))
             title = ""
-        tables.append(_ceilings(board, title, command))
+        ceilings = _ceilings(board, title, command)
+        tables += [ceilings] if ceilings.title or ceilings.rows or ceilings.notes else []
     if len(boards) > 1 or brief:
         tables += _summary(boards)
     records = [

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from PIL import Image
 
-from obm_gym import Instance
-from obm_gym.support import PathLike, as_agent, atomic_write, check_output, one_of, track
+from obm_gym import Agent, Instance
+from obm_gym.support import PathLike, atomic_write, check_output, one_of, track
 
 MOST_FRAMES = 200  # a longer episode is shown at even intervals
 
@@ -22,24 +21,23 @@ def check_picture(path: PathLike, instance: Instance, step: int | None) -> None:
     check_output(path)
 
 
-def render_episode(
-    agent: Any, instance: Instance, path: PathLike, seed: int = 0, step: int | None = None
-) -> float:
+def render_episode(agent: Agent, path: PathLike, seed: int = 0, step: int | None = None) -> float:
     """Write the episode of `seed`, and return its reward. A PNG shows `step`, or the end."""
+    instance = agent.instance
     check_picture(path, instance, step)
     horizon, animated = instance.horizon, Path(path).suffix.lower() == ".gif"
     shown = {horizon if step is None else step - 1}
     if animated:
         shown = set(np.linspace(0, horizon, min(horizon + 1, MOST_FRAMES)).round().astype(int))
     env = gym.make("OBM-v0", instance=instance, render_mode="rgb_array")
-    player, (observation, _) = as_agent(agent, instance), env.reset(seed=seed)
+    observation, _ = env.reset(seed=seed)
     frames, total = [], 0.0
     for done in track(range(horizon + 1), "steps"):
         if done in shown:
             frame = Image.fromarray(np.asarray(env.render()))
             frames.append(frame.quantize(64, Image.Quantize.FASTOCTREE) if animated else frame)
         if done < horizon:
-            observation, reward, *_ = env.step(player.act(observation))
+            observation, reward, *_ = env.step(agent.act(observation))
             total += float(reward)
     with atomic_write(path) as file:
         if animated:

@@ -1,0 +1,135 @@
+"""Time and peak memory on large instances. Each job runs in a process of its own (Linux)."""
+
+import multiprocessing
+import re
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+
+import obm_gym
+from common import header, machine, parser, row, timed
+from obm_baselines import AGENT_NAMES, make_agent
+
+TINY = "random:n=12,p=0.3"
+USUAL, TENFOLD = "random:n=100,p=0.025", "random:n=1000,p=0.0025"  # both of mean degree 2.5
+
+
+def megabytes(field):
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+
+
+def _measure(work, source, warm_up):
+    work(warm_up)  # loads the compiled code
+    before = megabytes("VmRSS")
+    Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
+    try:
+        result, seconds = timed(lambda: work(source))
+    except obm_gym.TooLargeError:
+        return None
+    return getattr(result, "value", result), seconds, megabytes("VmHWM"), before
+
+
+def measure(work, source, warm_up=TINY):
+    """The result, the seconds, the process's peak MB, and its MB before. None if refused."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, work, source, warm_up).result()
+
+
+def play(name, episodes, source):
+    instance = obm_gym.load_instance(source)
+    return obm_gym.evaluate(make_agent(name, instance), instance, episodes).mean
+
+
+def million_edges(source):
+    instance = obm_gym.load_instance(source)
+    env = gym.make("OBM-v0", instance=instance)
+    obs, _ = env.reset(seed=0)
+    for _ in range(instance.horizon):
+        obs, *_ = env.step(obs["action_mask"].argmax())
+    return play("ranking", 20, instance) / obm_gym.offline_bound(instance, 20).value
+
+
+def limits():
+    header("work", "result", "seconds", "peak MB")
+    with tempfile.TemporaryDirectory() as folder:
+        large, path = obm_gym.load_instance("random:n=100000,p=0.0001"), Path(folder) / "large.csv"
+        pairs = zip(large.edge_impressions.tolist(), large.edge_ads.tolist(), strict=True)
+        path.write_text("impression,ad\n" + "".join(f"t{i},a{j}\n" for i, j in pairs))
+        for label, work, source, warm_up in [
+            ("`optimum`", obm_gym.optimum, "random:n=26,p=0.25", TINY),
+            (
+                "`optimal`, 1,000 episodes",
+                partial(play, "optimal", 1000),
+                "random:n=24,p=0.25",
+                TINY,
+            ),
+            ("`optimum`", obm_gym.optimum, "cycle:n=100", "cycle:n=40"),
+            ("`optimum`", obm_gym.optimum, "random:n=1000,p=0.0006", "cycle:n=40"),
+            ("load, one episode, `ranking` / offline on 20", million_edges, path, TINY),
+        ]:
+            value, seconds, peak, _ = measure(work, source, warm_up)
+            name = (
+                f"`{source}`" if source != path else "a CSV of 100,000 × 100,000, 1,000,000 edges"
+            )
+            row(f"{label}, {name}", f"{value:.4f}", f"{seconds:.2f}", f"{peak:,.0f}")
+
+
+def stars(graphs):
+    header("instance", "(7)", "seconds", "(8)", "seconds", "(7) + (8)", "seconds")
+    sources = [USUAL, "random:n=100,p=0.1", "regular:n=100,k=6", "random:n=500,p=0.1"]
+    if graphs:
+        sources += [
+            graphs / n for n in ("caltech36.mtx", "ce-pg.mtx", "beause.mtx", "gmission.csv")
+        ]
+        sources += [graphs / f"{name}.mtx" for name in ("physicians", "gent113", "hi-tech")]
+    obm_gym.lp_bound(TINY)
+    for instance in map(obm_gym.load_instance, sources):
+        cells = []
+        for cuts in (["right-star"], ["left-star"], ["right-star", "left-star"]):
+            bound, seconds = timed(partial(obm_gym.lp_bound, instance, cuts))
+            cells += [f"{bound.value:.4f}", f"{seconds:.2f}"]
+        row(f"`{instance.name}`", *cells)
+
+
+def growth():
+    header("work", "seconds, n = 100", "n = 1,000", "added MB, n = 100", "n = 1,000")
+    jobs = {
+        "`optimum`": obm_gym.optimum,
+        "LP (5)": obm_gym.lp_bound,
+        **{
+            f"LP, `{cut}`": partial(obm_gym.lp_bound, cuts=cut)
+            for cut in ("edge", "right-star", "left-star", "subgraph")
+        },
+        "`offline_bound`, 1,000 episodes": partial(obm_gym.offline_bound, episodes=1000),
+        "`dynamic_bound`": obm_gym.dynamic_bound,
+        "`group_bound`, size 8, 10 iterations": partial(obm_gym.group_bound, size=8, iterations=10),
+        "`penalty_bound`, 200 + 100 episodes": partial(
+            obm_gym.penalty_bound, episodes=100, fit_episodes=200
+        ),
+        **{f"agent `{name}`": partial(play, name, 1000) for name in AGENT_NAMES},
+    }
+    for label, work in jobs.items():
+        runs = [measure(work, spec) for spec in (USUAL, TENFOLD)]
+        times = (f"{run[1]:.2f}" if run else "refused" for run in runs)
+        row(label, *times, *(f"{run[2] - run[3]:.0f}" if run else "-" for run in runs))
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", choices=("limits", "stars", "growth"))
+    options = arguments.parse_args()
+    print(machine())
+    for name, part in {
+        "limits": limits,
+        "stars": partial(stars, options.graphs),
+        "growth": growth,
+    }.items():
+        if options.only in (None, name):
+            part()
+
+
+if __name__ == "__main__":
+    main()

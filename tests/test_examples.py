@@ -1,0 +1,45 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import obm_gym
+
+ROOT = Path(__file__).parent.parent
+# Each example's arguments for a short run, and the start of its last line.
+EXAMPLES = {
+    "score_your_agent.py": ([], "at step"),
+    "train_against_baselines.py": (["1"], "no policy's mean"),
+    "maskable_ppo.py": (["1"], "right-star: 0.9855"),
+    "benchmark_seeds.py": (["200"], "over seeds"),
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
+    arguments, last = EXAMPLES[name]
+    if arguments:
+        pytest.importorskip("sb3_contrib")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert capsys.readouterr().out.splitlines()[-1].startswith(last)
+
+
+def test_the_readme_prints_what_it_says(capsys):
+    program = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    exec(program, {})
+    assert capsys.readouterr().out.split() == re.findall(r"# (\d\S*)$", program, re.M)
+
+
+def test_the_docs_name_only_what_exists():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        text = page.read_text("utf-8")
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / target).exists(), (page.name, target)
+        for name in re.findall(r"obm_gym\.(\w+)\(", text):
+            assert name in obm_gym.__all__, (page.name, name)
+        for file, test in re.findall(r"`(test_\w+\.py)::(\w+)`", text):
+            assert f"def {test}(" in (ROOT / "tests" / file).read_text("utf-8"), (page.name, test)
