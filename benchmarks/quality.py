@@ -70,7 +70,7 @@ def weighted():
 
 
 def published(folder, episodes=2000):
-    header("graph", *(f"`{name}`" for name in (*RULES, "scarcity")), "the fifth, lowest ties")
+    header("graph", *(f"`{name}`" for name in (*RULES, "scarcity")), f"`{RULES[-1]}`, lowest ties")
     errors = []
     for graph, figures in PUBLISHED.items():
         instance = obm_gym.load_instance(folder / f"{graph}.mtx")
