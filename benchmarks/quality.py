@@ -37,7 +37,7 @@ def gaps(specs, model):
         tightest = min(bound.value for bound in ceilings.values())
 
         def share(value, stderr, base=offline.value):
-            return f"{value / base:.4f}" + (f" ± {stderr / base:.4f}" if stderr else "")
+            return f"{value / base:.4f}" + (f" ± {max(stderr / base, 1e-4):.4f}" if stderr else "")
 
         row(
             f"`{spec}`",
