@@ -16,6 +16,10 @@ from obm_baselines import make_agent
 SPEC = "random:n=100,p=0.1"
 
 
+def rate(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def race(name, ours, theirs, target, turns=9):
     """Each side does some work and returns how many units it did."""
     rates = [[], []]
@@ -24,7 +28,7 @@ def race(name, ours, theirs, target, turns=9):
             units, seconds = timed(work)
             side.append(units / seconds)
     mine, other = (statistics.median(side[1:]) for side in rates)  # the first turn compiles
-    row(name, f"{mine:,.6g}", f"{other:,.6g}", f"{mine / other:.1f}×", f"{target}×")
+    row(name, rate(mine), rate(other), f"{mine / other:.1f}×", f"{target}×")
 
 
 def random_legal(obs, rng):
