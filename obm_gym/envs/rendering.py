@@ -85,7 +85,7 @@ def _font(size: int) -> Any:
     spec = find_spec("matplotlib")
     path = Path(spec.origin or "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf" if spec else None
     if path and path.is_file():
-        return ImageFont.truetype(path, size * ZOOM)
+        return ImageFont.truetype(str(path), size * ZOOM)
     return ImageFont.load_default(size * ZOOM)
 
 

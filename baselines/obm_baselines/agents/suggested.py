@@ -60,7 +60,8 @@ def _most_edges(instance: Instance) -> np.ndarray:
     room = np.concatenate([np.ones(len(types), np.int32), np.full(n + m, 2, np.int32)])
     ends = (tails.astype(np.int32), heads.astype(np.int32))
     network = sparse.csr_array((room, ends), shape=(sink + 1, sink + 1))
-    return maximum_flow(network, source, sink).flow[types, ads] > 0
+    flow = sparse.csr_array(maximum_flow(network, source, sink).flow)  # a matrix in SciPy 1.14
+    return flow[types, ads] > 0
 
 
 def _heaviest_edges(instance: Instance, gains: np.ndarray) -> np.ndarray:
