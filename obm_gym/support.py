@@ -12,6 +12,7 @@ from obm_gym.evaluation.snapshot import is_users_file, is_users_module, snapshot
 from obm_gym.instances.arrival_kernels import mix
 from obm_gym.instances.arrivals import FITTING_SEEDS
 from obm_gym.instances.loading import InstanceLike
+from obm_gym.instances.readers.logs import read_noted_arrivals
 from obm_gym.instances.turn import read_observation
 from obm_gym.limits import MAX_FILE_BYTES, check_limit, check_memory
 from obm_gym.progress import track
@@ -54,6 +55,7 @@ __all__ = [
     "positive_number",
     "printable",
     "read_archive",
+    "read_noted_arrivals",
     "read_observation",
     "snapshot",
     "stamp",

@@ -8,6 +8,7 @@ import numpy as np
 
 from obm_gym.instances.readers import names
 from obm_gym.instances.readers.edges import Edges
+from obm_gym.instances.readers.first_row import check_first_row
 from obm_gym.instances.readers.layout import Layout
 from obm_gym.instances.readers.numerals import is_number, parse_numbers
 from obm_gym.instances.readers.options import Options, option
@@ -57,7 +58,7 @@ def read_edge_list(layout: Layout, options: Options) -> Edges:
             f"Types and ads are separate nodes, but share {count(shared, 'label')}."
         )
     if layout.header is None and options.header is None:
-        _check_first_row(edges, layout, texts)
+        check_first_row(edges, layout, texts)
     return edges
 
 
@@ -71,35 +72,6 @@ def _check_labels(ids: dict[str, int], ends: np.ndarray, edges: Edges, origin: O
         origin.notes.append(f"Labels are text, so {show(twin)} and {show(twin[:-2])} differ.")
     if rounded := next((label for label in ids if "E+" in label and is_number(label)), None):
         origin.notes.append(f"A spreadsheet may have rounded labels such as {show(rounded)}.")
-
-
-def _check_first_row(edges: Edges, layout: Layout, weights: list[str]) -> None:
-    first = edges.type_labels[0], edges.ad_labels[0]
-    if doubt := _doubt_about_first_row(edges, [*first, *weights[:1]], weights[1:]):
-        raise layout.error(
-            f"{show_all([*first, *weights[:1]])} may be a header or an edge, as {doubt}. Set "
-            f"{option('header', True)} or {option('header', False)}."
-        )
-    layout.sheet.origin.notes.append(f"Found no header, so {show_all(first)} is the first edge.")
-
-
-def _doubt_about_first_row(edges: Edges, row: list[str], later_weights: list[str]) -> str:
-    """Why a row that was read as the first edge may be a header after all, if it may."""
-    others = len(edges.types) - 1
-    if row == ["0", "1", "2"] and others and all("." in text for text in later_weights):
-        return "pandas numbers its columns so"
-    if others >= 3 and row[-1] == str(others):
-        labels = [*edges.type_labels, *edges.ad_labels]
-        if all(text.isdecimal() and len(text) < 19 for text in labels):
-            types = np.array(list(map(int, edges.type_labels)))[edges.types]
-            ads = np.array(list(map(int, edges.ad_labels)))[edges.ads]
-            if types[0] == types.max() and ads[1:].max() <= (ads[0] if later_weights else types[0]):
-                return "it gives the numbers of nodes and edges"
-    if others >= 9 and len(row) == 2 and not any(map(str.isdigit, "".join(row))):
-        degrees = np.bincount(edges.types)[edges.types] + np.bincount(edges.ads)[edges.ads]
-        if degrees[0] == 2 and np.mean(degrees == 2) <= 0.1:
-            return "neither word comes again"
-    return ""
 
 
 def _choose_columns(layout: Layout, options: Options) -> list[int]:

@@ -98,10 +98,12 @@ def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.n
 
 
 def _clash(edges: Edges, origin: Origin, first: int, second: int) -> ValueError:
-    line = edges.line_of(first)
+    line, table = edges.line_of(first), ""
+    if {*edges.type_labels[:3], *edges.ad_labels[:3]} <= {"0", "1"}:
+        table = f" If the rows are a table of types by ads, set {option('format', 'table')}."
     return origin.error(
         f"{edges.describe(second)} has weight {edges.weights[second]} here and "
         f"{edges.weights[first]} {f'on {origin.unit} {line}' if line else 'elsewhere'}. Say how "
-        f"to combine repeats with {option('duplicates')}: {', '.join(DUPLICATES)}.",
+        f"to combine repeats with {option('duplicates')}: {', '.join(DUPLICATES)}.{table}",
         edges.line_of(second),
     )

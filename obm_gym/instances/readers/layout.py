@@ -213,6 +213,18 @@ def _shape(text: str) -> str:
     return re.sub(r"\d+", "0", text)
 
 
+def is_numbering(cells: list[str]) -> bool:
+    """Whether a row is 0, 1, 2, ..., which pandas writes above columns without names."""
+    return len(cells) > 1 and cells == list(map(str, range(len(cells))))
+
+
+def _is_matrix(columns: list[list[str]]) -> bool:
+    """Whether the cells are all of a kind that a row of whole numbers above 1 is not."""
+    cells = {text for column in columns for text in column if text}
+    flags = cells <= {"True", "False"} or (len(columns) > 3 and cells <= {"0", "1"})
+    return flags or all(is_number(text) and not text.isdecimal() for text in cells)
+
+
 def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
     rest = [cells for cells in rest if cells != top]
     if not rest:
@@ -225,6 +237,8 @@ def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
         return False  # a label that comes again, or is one of a series such as u1, u2
     if any(is_fraction(name) for name, _ in columns):
         return False
+    if is_numbering([name for name, _ in columns]) and _is_matrix([below for _, below in columns]):
+        return True
     corner, *others = (name for name, _ in columns)
     if others and others == list(map(str, range(len(others)))) and names.is_unnamed(corner):
         return True

@@ -45,6 +45,14 @@ def read_arrivals(
     return read_log(source, instance, column, options)[0]
 
 
+def read_noted_arrivals(
+    source: Any, instance: Instance, column: Column | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """As `read_arrivals`, with each thing that the reader assumed."""
+    arrivals, origin = read_log(source, instance, column, Options())
+    return arrivals, [f"{origin.name!r}: {note}" for note in origin.notes]
+
+
 def read_log(
     source: Any, instance: Instance, column: Column | None, options: Options
 ) -> tuple[np.ndarray, Origin]:
@@ -102,7 +110,14 @@ def _layout(sheet: Sheet, index: TypeIndex, wanted: list[Column], header: bool |
         )
         by_pandas = len(first) == 2 and names.is_unnamed(first[0]) and last[0].isdecimal()
         known = not any(name in index for name in first) and any(map(names.is_known, first))
-        header = by_pandas or known or over_numbers
+        # Beside numbered types, an unknown 0 may mean that the log counts from another start.
+        unnamed = first == ["0"] and "0" not in index and not any(map(is_number, index.labels))
+        header = by_pandas or known or over_numbers or unnamed
+        if first == ["0"] and "0" in index:
+            sheet.origin.notes.append(
+                "Found no header, so '0' is the first arrival. If pandas wrote it as the "
+                "column's number, rename it 'impression'."
+            )
     layout = find_layout(sheet, header, wanted, is_header)
     for line, cells in sheet.head[: max(layout.start - 1, 0)]:
         if any(text in index and not is_number(text) for text in cells):

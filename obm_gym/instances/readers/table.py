@@ -10,7 +10,7 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.instances.readers import names
 from obm_gym.instances.readers.edges import Edges
-from obm_gym.instances.readers.layout import SAMPLE_COLUMNS, Layout
+from obm_gym.instances.readers.layout import SAMPLE_COLUMNS, Layout, is_numbering
 from obm_gym.instances.readers.numerals import is_number, parse_numbers
 from obm_gym.instances.readers.options import Options, option
 from obm_gym.instances.readers.rows import Origin, show, show_all
@@ -120,12 +120,13 @@ def _has_labels(layout: Layout, columns: list[int], options: Options) -> bool:
     first = columns[0]
     values = layout.values(first)
     if layout.header is None:
-        if not layout.is_numeric(first):
-            if options.header is None:
-                raise layout.error(
-                    f"{show_all(layout.sample[0])} may name the ads or be the first type. Set "
-                    f"{option('header', True)} or {option('header', False)}."
-                )
+        labelled = not layout.is_numeric(first)
+        if options.header is None and (labelled or is_numbering(layout.sample[0])):
+            raise layout.error(
+                f"{show_all(layout.sample[0])} may name the ads or be the first type. Set "
+                f"{option('header', True)} or {option('header', False)}."
+            )
+        if labelled:
             return True
         layout.sheet.origin.notes.append("Found no labels, so types and ads are numbered from 1.")
         return False
