@@ -200,3 +200,9 @@ def test_the_ranking_policies_keep_their_competitive_ratio(name):
     for spec in ("triangular:n=5", "triangular:n=60", "random:n=30,p=0.1"):
         score = evaluate(make_agent(name, spec), spec, 2000)
         assert score.mean >= (1 - 1 / math.e) * offline_bound(spec, 2000).value
+
+
+@pytest.mark.parametrize("name", ["greedy", "right-star", "swor"])
+def test_an_option_of_another_agent_is_refused(name):
+    with pytest.raises(ValueError, match="has no option 'iterations'"):
+        make_agent(name, "cycle:n=3", iterations=5)

@@ -156,6 +156,37 @@ def test_solve_writes_a_primal_and_a_dual_of_equal_value(run):
         assert sum(float(row[one]) * float(row[other]) for row in rows) == pytest.approx(5.6153)
 
 
+def test_solve_shows_the_lp_that_cuts_names(run):
+    asked = ("--cuts", "left-star,edge", "--ceilings", "none", "--format", "json")
+    (row,) = board(run("solve", *asked))["ceilings"]
+    assert (row["name"], row["value"]) == ("left-star", pytest.approx(9.152226))
+
+
+def test_the_seed_repeats_a_users_random_agent(run):
+    Path("coin.py").write_text(
+        "import numpy\n"
+        "def act(obs):\n"
+        "    return numpy.random.choice(obs['action_mask'].nonzero()[0])\n"
+    )
+    command = ("bench", "--agents", "coin:act", "--ceilings", "none", "--episodes", "300")
+    first, second = (run(*command, "--summary").out for _ in range(2))
+    assert first == second
+    assert "Mean reward" in first
+
+
+def test_a_replay_says_what_it_assumed_of_the_log(run):
+    Path("log.csv").write_text("0\n3\n1\n")
+    printed = run("bench", "--replay", "log.csv", "--agents", "greedy")
+    assert "'0' is the first arrival" in printed.err
+
+
+def test_training_keeps_a_copy_of_the_model_that_it_replaces(run):
+    pytest.importorskip("stable_baselines3")
+    Path("old.model").write_text("an earlier model")
+    run("train", "cycle:n=3", "--timesteps", "0", "--save", "old.model", "--minutes", "0.01")
+    assert Path("old.model.bak").read_text() == "an earlier model"
+
+
 def test_regret_prints_and_draws(run):
     result = json.loads(run("regret", "--plot", "regret.png", "--format", "json").out)
     assert sum(result["by_step"]) == pytest.approx(7.88557992 - 7.771239251)

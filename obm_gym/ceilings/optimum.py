@@ -22,7 +22,7 @@ from obm_gym.instances.turn import Turn, read_observation
 MAX_WORK = 1.8e12  # nanoseconds of one core, estimated from the size: half an hour
 QUICK_WORK = 2e8  # less than compiling the other method would take
 FEW_ADS = 10  # a component this small always fits as pieces
-REMEDY = "Use fewer ads, or another ceiling: dynamic_bound, lp_bound or offline_bound."
+REMEDY = "Use fewer ads, or bound the optimum with the dynamic, LP or offline ceilings."
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from obm_gym.ceilings.components import live_edges
 from obm_gym.compiled import spans
 from obm_gym.evaluation.agent import Agent
 from obm_gym.evaluation.foreign import FunctionAgent, ModelAgent
-from obm_gym.evaluation.markov import MarkovCheck, no_exact_value
+from obm_gym.evaluation.markov import SAMPLE_IT, MarkovCheck, no_exact_value
 from obm_gym.evaluation.result import Evaluation
 from obm_gym.evaluation.sampled import INVALID, edges_taken
 from obm_gym.evaluation.snapshot import is_ours
@@ -24,7 +24,6 @@ from obm_gym.progress import track
 MAX_DECISIONS = 1.2e9  # (step, free ads, type) triples: about 22 ads
 MAX_FOREIGN_DECISIONS = 2e7  # for a function or a model, which are slower to ask
 BATCH_CELLS = 500_000
-REMEDY = "Leave out exact=True (--exact) to sample it."
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def exact_decisions(instance: Instance) -> float:
 def check_exact(instance: Instance, most: float = MAX_DECISIONS) -> None:
     """Refuse an instance with too many states to score exactly."""
     most /= max(1, instance.n_ads / 64)  # a decision costs more where a row of free ads is long
-    limits.check_limit("states to score exactly", exact_decisions(instance), most, REMEDY)
+    limits.check_limit("states to score exactly", exact_decisions(instance), most, SAMPLE_IT)
 
 
 def decisions(agent: Agent) -> Iterator[Decisions]:

@@ -15,13 +15,14 @@ from obm_gym.evaluation.snapshot import global_generators, snapshot
 from obm_gym.instances.turn import Turn
 
 REPLAYED_STEPS = 20_000
+SAMPLE_IT = "For a sampled score, use evaluate without exact=True, or bench without --exact."
 FICKLE = "it gave two answers to one observation"
 
 
 def no_exact_value(reason: str) -> ValueError:
     return ValueError(
         f"This agent cannot be scored exactly, because {reason}. Exact scoring needs choices that "
-        "follow from the observation alone. Leave out exact=True to sample it."
+        f"follow from the observation alone. {SAMPLE_IT}"
     )
 
 

@@ -38,7 +38,7 @@ def read(source: str, reading: Reading) -> Instance:
 def find_agent(reference: str, instance: Instance, seed: int) -> Any:
     if reference in AGENT_NAMES:
         return make_agent(reference, instance, seed)
-    return load_player(reference, instance).agent
+    return load_player(reference, instance, seed).agent
 
 
 def check_targets(

@@ -25,7 +25,7 @@ def train(
     ] = 1,
     save: Annotated[
         Path | None,
-        Option("--save", "--model", help="The model's file. Default: a new agent*.model."),
+        Option("--save", "--model", help="Default: that of --resume, or a new agent*.model."),
     ] = None,
     checkpoint_seconds: Annotated[float, Option(help="How often to save meanwhile.")] = 30,
     resume: Annotated[Path | None, Option(help="A saved model to go on from.")] = None,
@@ -51,6 +51,8 @@ def train(
     plots.check_figure_path(plot)
     settings = Settings(minutes=minutes)
     problems = [console.read(source, reading) for source in sources]
+    if save.is_file():
+        console.say(f"{save} will be replaced. Kept a copy as {_back_up(save)}")
     with console.progress() as reporter:
         agent = learning.train(
             problems,
@@ -86,6 +88,15 @@ def _new_name() -> Path:
     """A name that no earlier run's model has."""
     candidates = (Path(f"agent{f'-{k}' * (k > 1)}.model") for k in range(1, 10**6))
     return next(path for path in candidates if not path.exists())
+
+
+def _back_up(path: Path) -> Path:
+    from obm_gym.support import atomic_write
+
+    copy = path.with_name(f"{path.name}.bak")
+    with atomic_write(copy) as file:
+        file.write(path.read_bytes())
+    return copy
 
 
 def _family(sources: list[str], size: int) -> list[str]:

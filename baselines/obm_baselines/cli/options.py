@@ -23,7 +23,9 @@ OneAgent = Annotated[
 MaskDiscard = Annotated[
     bool, Option("--mask-discard", help="For your own agent, if it was trained with MaskDiscard.")
 ]
-Seed = Annotated[int, Option(help="Fixes the arrivals and the agents' own chance.")]
+Seed = Annotated[
+    int, Option(help="Fixes the arrivals, the baselines' chance and the global generators.")
+]
 Ceilings = Annotated[
     str | None,
     Option(

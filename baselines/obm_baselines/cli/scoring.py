@@ -79,18 +79,19 @@ def bench(
 def _replayed(source: str, log: str, reading: Reading) -> tuple[Any, Any]:
     """The instance with the replay's horizon, and the log cut into episodes."""
     from obm_baselines.cli import console
-    from obm_gym import read_arrivals
+    from obm_gym.support import read_noted_arrivals
 
     instance = console.read(source, reading if reading.log else replace(reading, log_column=None))
-    arrivals = read_arrivals(log, instance, column=reading.log_column)
+    arrivals, notes = read_noted_arrivals(log, instance, reading.log_column)
     horizon = reading.horizon or len(arrivals)
     count, rest = divmod(len(arrivals), horizon)
     if not count:
         raise ValueError(f"The log has {len(arrivals):,} arrivals, fewer than --horizon.")
     note = f"Replayed {len(arrivals):,} arrivals as {count:,} x {horizon:,} steps"
     note += f", leaving out the last {rest:,}." if rest else "."
-    console.say(f"  {note}")
-    instance = instance.replace(horizon=horizon, notes=(*instance.notes, note))
+    for line in (*notes, note):
+        console.say(f"  {line}")
+    instance = instance.replace(horizon=horizon, notes=(*instance.notes, *notes, note))
     return instance, arrivals[: count * horizon].reshape(count, horizon)
 
 
@@ -101,9 +102,12 @@ def solve(
     z: Annotated[Path | None, Option(help="Write the LP's z to this CSV file.")] = None,
     prices: Annotated[Path | None, Option(help="Write the LP's duals to this CSV file.")] = None,
     cuts: Annotated[
-        str,
-        Option(help="That LP's families, of edge, right-star, left-star and subgraph, or none."),
-    ] = "right-star",
+        str | None,
+        Option(
+            help="The LP to show and to write: any of edge, right-star, left-star and subgraph, "
+            "or none. Default for the files: right-star."
+        ),
+    ] = None,
     episodes: options.Episodes = None,
     seed: options.Seed = 0,
     minutes: options.Minutes = 1.0,
@@ -121,12 +125,14 @@ def solve(
     from obm_baselines.experiments.leaderboard import leaderboards
     from obm_baselines.experiments.plan import Settings
     from obm_baselines.experiments.reports import write_text
+    from obm_baselines.experiments.rows import lp_name
     from obm_baselines.experiments.sweep import Runner
 
-    families = [name for name in names(cuts) or () if name != "none"]
+    families = [name for name in names(cuts or "right-star") or () if name != "none"]
     obm_gym.lp_bound(obm_gym.Instance([[0]]), families)  # refuses an unknown family at once
     settings = Settings(
         ceilings=names(ceilings),
+        extra_ceilings=[lp_name(families)] if cuts else [],
         episodes=episodes,
         seed=seed,
         minutes=minutes,
@@ -144,7 +150,9 @@ def solve(
             for path, as_csv in ((z, lp_files.z_csv), (prices, lp_files.prices_csv)):
                 if path:
                     write_text(path, as_csv(problem, bound))
-                    console.say(f"Wrote {path}, for the LP with cuts {cuts}: {bound.value:.6f}")
+                    console.say(
+                        f"Wrote {path}, for the ceiling {lp_name(families)}: {bound.value:.6f}"
+                    )
         boards = leaderboards([problem], settings, runner)
     console.emit(board_report("solve", boards, settings), out)
 

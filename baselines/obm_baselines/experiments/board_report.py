@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from obm_baselines.agents import AGENT_NAMES
 from obm_baselines.experiments.leaderboard import Board
 from obm_baselines.experiments.plan import CEILINGS, Settings
 from obm_baselines.experiments.reports import Report
@@ -42,7 +43,7 @@ def board_report(
 
 
 def _error(row: dict[str, Any]) -> str:
-    return "" if row["kind"] != "sampled" else f"± {number(row['stderr'])}"
+    return f"± {number(row['stderr'])}" if row["kind"] == "sampled" and row["episodes"] > 1 else ""
 
 
 def _share(row: dict[str, Any], key: str) -> str:
@@ -66,7 +67,9 @@ def _agents(board: Board, title: str) -> Table:
         for row in board["agents"]
         if row["invalid_actions"]
     ]
-    columns = ["agent", "mean", "error", "episodes", *(f"of {name}" for name in shares.values())]
+    # An agent may have the same name as a ceiling.
+    bases = [f"{name} bound" if name in AGENT_NAMES else name for name in shares.values()]
+    columns = ["agent", "mean", "error", "episodes", *(f"of {name}" for name in bases)]
     return Table(title, columns, rows, "lrrr" + "l" * len(shares), notes)
 
 
@@ -89,9 +92,10 @@ def _interval(gap: dict[str, Any] | None) -> list[str]:
     if gap["ceiling"] == "optimum":
         return [f"The optimum is {number(gap['high'], 6)}, exactly."]
     sure = "certainty" if gap["confidence"] == 1 else f"{100 * gap['confidence']:g}% confidence"
+    agent = f"agent {gap['agent']}" if gap["agent"] else "no agent"
     return [
-        f"The optimum lies from {number(gap['low'])} ({gap['agent'] or 'no agent'}) to "
-        f"{number(gap['high'])} ({gap['ceiling']}), a gap of {gap['relative']:.2%}, with {sure}."
+        f"The optimum lies from {number(gap['low'])} ({agent}) to {number(gap['high'])} "
+        f"(ceiling {gap['ceiling']}), a gap of {gap['relative']:.2%}, with {sure}."
     ]
 
 
@@ -121,18 +125,20 @@ def _left_out(entries: Sequence[dict[str, str]], command: str) -> list[str]:
 
 def _summary(boards: Sequence[Board]) -> list[Table]:
     names = [board["instance"]["name"] for board in boards]
+    bounded = any(board["tightest"] for board in boards)
+    key, error = ("share", "share_stderr") if bounded else ("mean", "stderr")
     by_agent: dict[str, list[str]] = {}
     for k, board in enumerate(boards):
         for row in board["agents"]:
-            share = "-" if row["share"] is None else f"{row['share']:.3f}"
+            share = "-" if row[key] is None else f"{row[key]:.3f}"
             by_agent.setdefault(row["name"], ["-"] * len(boards))[k] = share
-    errors = [row["share_stderr"] or 0 for board in boards for row in board["agents"]]
+    errors = [row[error] or 0 for board in boards for row in board["agents"]]
     shares = Table(
-        "Share of the tightest ceiling",
+        "Share of the tightest ceiling" if bounded else "Mean reward",
         ["agent", *names],
         [[name, *cells] for name, cells in sorted(by_agent.items())],
         "l" + "r" * len(boards),
-        [f"The largest standard error of a share is {max(errors, default=0):.4f}."],
+        [f"The largest standard error of a {key} is {max(errors):.4f}."] if any(errors) else [],
     )
     rows = []
     for name, board in zip(names, boards, strict=True):
@@ -142,4 +148,4 @@ def _summary(boards: Sequence[Board]) -> list[Table]:
                 [name, *ends, gap["agent"] or "-", gap["ceiling"], f"{gap['confidence']:g}"]
             )
     columns = ["instance", "from", "to", "gap", "agent", "ceiling", "confidence"]
-    return [shares, Table("Where the optimum lies", columns, rows, "lrrrllr")]
+    return [shares, Table("Where the optimum lies", columns, rows, "lrrrllr")][: 2 if rows else 1]

@@ -16,8 +16,10 @@ MOST_FRAMES = 200  # a longer episode is shown at even intervals
 
 def check_picture(path: PathLike, instance: Instance, step: int | None) -> None:
     suffix = one_of("picture suffix", Path(path).suffix.lower(), (".gif", ".png"))
-    if step is not None and (suffix == ".gif" or not 1 <= step <= instance.horizon):
-        raise ValueError(f"step picks the moment of a .png, from 1 to {instance.horizon}.")
+    if step is not None and suffix == ".gif":
+        raise ValueError("A GIF shows every step. For one --step, name a PNG: -o step.png.")
+    if step is not None and not 1 <= step <= instance.horizon:
+        raise ValueError(f"--step runs from 1 to {instance.horizon}; got {step}.")
     check_output(path)
 
 

@@ -31,7 +31,8 @@ def leaderboards(
     references = [name for name in settings.named_agents if name not in AGENT_NAMES]
     plans, cells, places = [], [], []
     for k, instance in enumerate(instances):
-        own = {p.name: p for p in [*players, *(load_player(r, instance) for r in references)]}
+        loaded = [load_player(reference, instance, settings.seed) for reference in references]
+        own = {player.name: player for player in (*players, *loaded)}
         plan = make_plan(instance, settings, list(own.values()), arrivals is not None)
         plans.append(plan)
         for row in plan.rows:

@@ -43,7 +43,7 @@ class Settings:
 
     Attributes:
         agents, ceilings: Exactly these rows, or ["all"] for every one that can run.
-        extra: Agents to add to the default ones.
+        extra, extra_ceilings: Agents and ceilings to add to those.
         exact: Score exactly the agents that allow it.
         minutes: The time to plan for, on two cores.
     """
@@ -51,6 +51,7 @@ class Settings:
     agents: Sequence[str] | None = None
     extra: Sequence[str] = ()
     ceilings: Sequence[str] | None = None
+    extra_ceilings: Sequence[str] = ()
     episodes: int | None = None
     seed: int = 0
     exact: bool | None = None
@@ -127,7 +128,8 @@ def make_plan(
     for entry in PRIORITY.split():
         side, name = ("ceiling", entry[1:]) if entry[0] == "^" else ("agent", entry)
         chosen = settings.agents if side == "agent" else settings.ceilings
-        required = name in (settings.named_agents if side == "agent" else chosen or ())
+        named = [*(chosen or ()), *settings.extra_ceilings]
+        required = name in (settings.named_agents if side == "agent" else named)
         if replaying and side == "ceiling" and name != "offline":
             if required:
                 raise ValueError(f"The ceiling {name!r} bounds a mean, not a replayed log.")

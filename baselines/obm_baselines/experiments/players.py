@@ -7,6 +7,7 @@ import importlib
 import inspect
 import json
 import os
+import random
 import sys
 import traceback
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import obm_baselines
 from obm_baselines.agents import AGENT_NAMES
@@ -34,15 +37,18 @@ class Player:
     digest: str
 
 
-def load_player(reference: str, instance: Instance) -> Player:
+def load_player(reference: str, instance: Instance, seed: int = 0) -> Player:
     """Load a model's file, or import `module:name` or `file.py:name`.
 
     The name is a function of one observation or an object with `act`. It may also be a class, or
     a function whose first argument is called `instance`, that makes one.
     """
-    if os.path.isfile(reference):
-        agent = obm_baselines.load_agent(reference, instance)
-        return Player(reference, agent, file_digest(reference))
+    if reference.endswith(".py"):
+        raise ValueError(f"Say which function or class of the file plays: {reference}:NAME.")
+    # Stable-Baselines3 adds the suffix when it saves.
+    for path in (reference, *([f"{reference}.zip"] if ":" not in reference else [])):
+        if os.path.isfile(path):
+            return Player(reference, obm_baselines.load_agent(path, instance), file_digest(path))
     module, _, attribute = reference.rpartition(":")
     if not module or not attribute:
         one_of("agent", reference, [*AGENT_NAMES, "module:name", "or a saved model's path"])
@@ -52,10 +58,20 @@ def load_player(reference: str, instance: Instance) -> Player:
     # A module is imported once, so what it read then counts for every later instance too.
     with files_read() as files, blame(reference):
         source = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
+        seed_generators(seed)
         agent = _build(reduce(getattr, attribute.split("."), source), instance)
     as_agent(agent, instance)
     _loaded.setdefault(module, {}).update(files)
     return Player(reference, agent, _digest(agent, source, _loaded[module]))
+
+
+def seed_generators(seed: int) -> None:
+    """Seed the generators that any code can draw from, so that a user's random agent repeats."""
+    own = int(np.random.SeedSequence(seed, spawn_key=[1]).generate_state(1)[0])
+    random.seed(own)
+    np.random.seed(own)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(own)
 
 
 def _build(found: Any, instance: Instance) -> Any:

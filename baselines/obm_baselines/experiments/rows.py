@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import obm_gym
 from obm_baselines.agents import make_agent
 from obm_baselines.experiments.plan import Row, Settings
-from obm_baselines.experiments.players import Player, blame
+from obm_baselines.experiments.players import Player, blame, seed_generators
 from obm_baselines.experiments.reads import files_read
 from obm_baselines.experiments.reports import finite
 from obm_baselines.experiments.sweep import Cell, Outcome
@@ -26,6 +26,11 @@ LP_CUTS = {
     "stars": ("right-star", "left-star"),
     "subgraph": ("subgraph",),
 }
+
+
+def lp_name(families: Collection[str]) -> str:
+    """The ceiling with these cuts: (9) implies the stars, and either star implies (6)."""
+    return next(name for name, cuts in reversed(LP_CUTS.items()) if set(cuts) <= set(families))
 
 
 def make_cell(
@@ -64,6 +69,7 @@ def _baseline(
 
 
 def _player(player: Player, instance: Instance, **scoring: Any) -> Outcome:
+    seed_generators(scoring["seed"])
     with files_read() as files, blame(player.name):
         score = obm_gym.evaluate(player.agent, instance, **scoring)
     return Outcome({**_score_values(score), "files": files}, score.rewards)

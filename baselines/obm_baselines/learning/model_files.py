@@ -30,9 +30,7 @@ def load_agent(path: PathLike, instance: InstanceLike) -> Any:
     but it holds pickles, which can run code: load only those that you trust.
     """
     problem = load_instance(instance)
-    if not os.path.isfile(path):
-        raise ValueError(f"There is no model file {os.fspath(path)!r}. Check the path.")
-    if is_archive(path):
+    if not os.path.isfile(path) or is_archive(path):
         return read_model(path, problem)
     return as_agent(_read_sb3(path), problem).owner  # type: ignore[attr-defined]
 
@@ -40,7 +38,9 @@ def load_agent(path: PathLike, instance: InstanceLike) -> Any:
 def read_model(path: PathLike, instance: Instance) -> LearnedAgent:
     """Read a file that `agent.save` wrote."""
     name = os.fspath(path)
-    if not os.path.isfile(path) or not is_archive(path):
+    if not os.path.isfile(path):
+        raise ValueError(f"There is no model file {name!r}. Check the path.")
+    if not is_archive(path):
         raise ValueError(f"{name!r} is not a model that obm-gym saved. Check the path.")
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     stored = sum(array.size for array in arrays.values())
