@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -99,7 +100,8 @@ def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.n
 
 def _clash(edges: Edges, origin: Origin, first: int, second: int) -> ValueError:
     line, table = edges.line_of(first), ""
-    if {*edges.type_labels[:3], *edges.ad_labels[:3]} <= {"0", "1"}:
+    labels = (*edges.type_labels[:3], *edges.ad_labels[:3])
+    if all(re.fullmatch(r"[01](\.0+(e\+00)?)?", str(label)) for label in labels):
         table = f" If the rows are a table of types by ads, set {option('format', 'table')}."
     return origin.error(
         f"{edges.describe(second)} has weight {edges.weights[second]} here and "
