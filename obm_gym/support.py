@@ -1,10 +1,11 @@
 """Tools for code built on obm_gym, such as `obm_baselines`. Importing it loads numba."""
 
+from obm_gym.ceilings.cuts import checked_families
 from obm_gym.ceilings.cuts.base import at_least, expected_matches
 from obm_gym.ceilings.optimum import optimum_cost
 from obm_gym.compiled import U, kernel
 from obm_gym.envs.wrappers import without_discard
-from obm_gym.errors import one_of, positive_number, whole_number
+from obm_gym.errors import checked_confidence, one_of, positive_number, whole_number
 from obm_gym.evaluation.exact import check_exact, exact_decisions
 from obm_gym.evaluation.foreign import as_agent
 from obm_gym.evaluation.optimal import OptimalAgent
@@ -42,6 +43,8 @@ __all__ = [
     "check_limit",
     "check_memory",
     "check_output",
+    "checked_confidence",
+    "checked_families",
     "exact_decisions",
     "expected_matches",
     "is_archive",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from operator import index
 from typing import Any
 
 import gymnasium as gym
@@ -56,6 +57,17 @@ def outside_space(action: Any, n_ads: int) -> ValueError:
         f"The action {action!r} is outside the action space. Give a whole number: an ad from 0 "
         f"to {n_ads - 1}, or {n_ads} to discard."
     )
+
+
+def checked_action(action: Any, n_ads: int) -> int:
+    """`action` as an int, unless it is outside the action space."""
+    try:
+        ad = index(action)
+    except TypeError:
+        ad = -1
+    if not 0 <= ad <= n_ads:
+        raise outside_space(action, n_ads)
+    return ad
 
 
 def masked_action(action: int, impression: int, where: str = "") -> ValueError:

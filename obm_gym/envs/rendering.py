@@ -49,18 +49,13 @@ class Scene:
         if not self.steps_left:
             return f"Episode over: {score}"
         step = instance.horizon - self.steps_left + 1
-        arrival = _short(instance.impression_labels[self.impression], 24)
+        arrival = printable(instance.impression_labels[self.impression], 24)
         return f"Step {step} of {instance.horizon}: type {arrival} arrives; {score}"
 
 
 def render(scene: Scene, mode: str) -> Any:
     """Text for the mode "ansi", and an (H, W, 3) uint8 array for "rgb_array"."""
     return _text(scene) if mode == "ansi" else _picture(scene)
-
-
-def _short(label: str, most: int) -> str:
-    label = printable(label)
-    return label if len(label) <= most else label[: most - 1] + "…"
 
 
 def _text(scene: Scene) -> str:
@@ -70,9 +65,12 @@ def _text(scene: Scene) -> str:
     lines = [scene.headline(), "Ads (o legal, . free, x matched):"]
     lines += ["".join(marks[start : start + 100]) for start in range(0, len(marks), 100)]
     if scene.steps_left:
+        shown = options[:MOST_NAMES]
         names = [
-            f"{_short(instance.ad_labels[instance.edge_ads[e]], 24)} ({instance.edge_weights[e]:g})"
-            for e in options[:MOST_NAMES]
+            f"{printable(instance.ad_labels[ad], 24)} ({weight:g})"
+            for ad, weight in zip(
+                instance.edge_ads[shown], instance.edge_weights[shown], strict=True
+            )
         ]
         names += [f"{len(options) - MOST_NAMES} more"] * (len(options) > MOST_NAMES)
         lines.append(f"Legal: {', '.join([*names, 'discard'])}")
@@ -154,4 +152,4 @@ def _nodes(
     room = 8 * min(12, max(map(len, labels))) + 12
     stride = next(s * 10**k for k in range(9) for s in (1, 2, 5) if s * 10**k * gap >= room)
     for x, label in zip(xs[::stride], labels[::stride], strict=True):
-        canvas.text(x, y + side * (radius + 12), _short(label, 12), 13, INK, "mm")
+        canvas.text(x, y + side * (radius + 12), printable(label, 12), 13, INK, "mm")

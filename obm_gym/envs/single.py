@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from operator import index
 from typing import Any
 
 import gymnasium as gym
@@ -108,12 +107,7 @@ class OBMEnv(gym.Env[Observation, Any]):
         if not self._steps_left:
             raise common.NoEpisodeError
         instance = self.instance
-        try:
-            ad = index(action)
-        except TypeError:
-            ad = -1
-        if not 0 <= ad <= instance.n_ads:
-            raise common.outside_space(action, instance.n_ads)
+        ad = common.checked_action(action, instance.n_ads)
 
         reward, invalid = 0.0, False
         if ad < instance.n_ads:

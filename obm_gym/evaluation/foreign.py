@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from operator import index
 from typing import Any
 
 import numpy as np
 
-from obm_gym.envs.common import observation_space, outside_space
+from obm_gym.envs.common import checked_action, observation_space
 from obm_gym.envs.single import OBMEnv
 from obm_gym.envs.wrappers import without_discard
 from obm_gym.evaluation.agent import Agent
@@ -64,14 +63,7 @@ class FunctionAgent(Agent):
         return np.array([self.ask(one) for one in _rows(turn.observations())], np.int64)
 
     def ask(self, observation: dict[str, Any]) -> int:
-        answer = self.function(_shown(self, observation))
-        try:
-            action = index(answer)
-        except TypeError:
-            action = -1
-        if not 0 <= action <= self.instance.n_ads:
-            raise outside_space(answer, self.instance.n_ads)
-        return action
+        return checked_action(self.function(_shown(self, observation)), self.instance.n_ads)
 
 
 def _shown(agent: Agent, observation: dict[str, Any]) -> dict[str, Any]:

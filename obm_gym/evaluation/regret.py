@@ -86,17 +86,19 @@ def regret(
 
 
 def _worst(step: Decisions, losses: np.ndarray, best: OptimalAgent, top: int) -> list[Mistake]:
-    turn, better = step.turn, best.choose(step.turn)
+    turn, worst = step.turn, np.argsort(-step.mass * losses, kind="stable")[:top]
+    rows = step.rows[worst]
+    better = best.choose(best.turn(turn.impressions[rows], turn.available[rows], turn.steps_left))
     return [
         Mistake(
             step=turn.instance.horizon - turn.steps_left,
-            impression=int(turn.impressions[step.rows[k]]),
-            available=tuple(np.flatnonzero(turn.available[step.rows[k]]).tolist()),
+            impression=int(turn.impressions[row]),
+            available=tuple(np.flatnonzero(turn.available[row]).tolist()),
             action=int(step.actions[k]),
-            best_action=int(better[step.rows[k]]),
+            best_action=int(best_action),
             probability=float(step.mass[k]),
             loss=float(losses[k]),
         )
-        for k in np.argsort(-step.mass * losses, kind="stable")[:top]
+        for k, row, best_action in zip(worst, rows, better, strict=True)
         if losses[k]
     ]

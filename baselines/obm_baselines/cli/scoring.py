@@ -127,9 +127,9 @@ def solve(
     from obm_baselines.experiments.reports import write_text
     from obm_baselines.experiments.rows import lp_name
     from obm_baselines.experiments.sweep import Runner
+    from obm_gym.support import checked_families
 
-    families = [name for name in names(cuts or "right-star") or () if name != "none"]
-    obm_gym.lp_bound(obm_gym.Instance([[0]]), families)  # refuses an unknown family at once
+    families = checked_families(n for n in names(cuts or "right-star") or () if n != "none")
     settings = Settings(
         ceilings=names(ceilings),
         extra_ceilings=[lp_name(families)] if cuts else [],

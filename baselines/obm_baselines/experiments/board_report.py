@@ -148,4 +148,6 @@ def _summary(boards: Sequence[Board]) -> list[Table]:
                 [name, *ends, gap["agent"] or "-", gap["ceiling"], f"{gap['confidence']:g}"]
             )
     columns = ["instance", "from", "to", "gap", "agent", "ceiling", "confidence"]
-    return [shares, Table("Where the optimum lies", columns, rows, "lrrrllr")][: 2 if rows else 1]
+    if not rows:
+        return [shares]
+    return [shares, Table("Where the optimum lies", columns, rows, "lrrrllr")]

@@ -10,7 +10,7 @@ from typing import Any
 from obm_baselines.experiments.costs import Costs, round_episodes
 from obm_baselines.experiments.players import Player
 from obm_gym import Instance, TooLargeError
-from obm_gym.support import check_exact, one_of, positive_number, whole_number
+from obm_gym.support import check_exact, checked_confidence, one_of, positive_number, whole_number
 
 # Each ceiling's description, and the agent that computes it on its way, if one does.
 CEILINGS: dict[str, tuple[str, str | None]] = {
@@ -69,13 +69,16 @@ class Settings:
                 whole_number(label, value, least)
         whole_number("The seed", self.seed)
         positive_number("minutes", self.minutes)
-        if not 0 < self.confidence < 1:
-            raise ValueError(f"confidence must lie between 0 and 1, not {self.confidence}.")
+        checked_confidence(self.confidence)
 
     @property
     def named_agents(self) -> list[str]:
         names = dict.fromkeys([*(self.agents or ()), *self.extra])
         return [name for name in names if name not in ("all", "none")]
+
+    @property
+    def named_ceilings(self) -> list[str]:
+        return [*(self.ceilings or ()), *self.extra_ceilings]
 
 
 @dataclass(frozen=True)
@@ -128,8 +131,7 @@ def make_plan(
     for entry in PRIORITY.split():
         side, name = ("ceiling", entry[1:]) if entry[0] == "^" else ("agent", entry)
         chosen = settings.agents if side == "agent" else settings.ceilings
-        named = [*(chosen or ()), *settings.extra_ceilings]
-        required = name in (settings.named_agents if side == "agent" else named)
+        required = name in (settings.named_agents if side == "agent" else settings.named_ceilings)
         if replaying and side == "ceiling" and name != "offline":
             if required:
                 raise ValueError(f"The ceiling {name!r} bounds a mean, not a replayed log.")

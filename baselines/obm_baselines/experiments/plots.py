@@ -38,15 +38,10 @@ def _figure(path: PathLike, title: str, size: tuple[float, float]) -> Iterator[F
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=size, layout="constrained")
-        figure.suptitle(_short(title, 110))
+        figure.suptitle(printable(title, 110))
         yield figure
         with atomic_write(path) as file:
             figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
-
-
-def _short(text: str, most: int) -> str:
-    text = printable(text)
-    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def plot_tables(cells: Sequence[Mapping[str, Any]], path: PathLike) -> None:
@@ -112,7 +107,7 @@ def plot_regret(table: np.ndarray, instance: Instance, title: str, path: PathLik
         heat.set(xlabel="step", ylabel="impression type")
         heat.xaxis.set_major_locator(MaxNLocator(integer=True))
         shown = range(0, n, -(-n // 25))
-        heat.set_yticks(shown, [_short(instance.impression_labels[i], 20) for i in shown])
+        heat.set_yticks(shown, [printable(instance.impression_labels[i], 20) for i in shown])
         by_step.bar(np.arange(1, horizon + 1), table.sum(axis=1), color=BLUE)
         by_step.set(ylabel="by step")
         by_type.barh(np.arange(n), table.sum(axis=0), color=BLUE)

@@ -17,8 +17,7 @@ from obm_gym import Instance
 from obm_gym.support import check_limit, without_discard
 
 MLP_LAYERS = [128, 128]
-RATES = {"mlp": 2e-3, "graph": 2e-3}
-ENTROPY, TRACE = 0.03, 0.5
+RATE, ENTROPY, TRACE = 2e-3, 0.03, 0.5
 
 
 def mlp_settings(layers: list[int]) -> dict[str, Any]:
@@ -50,7 +49,7 @@ class PPOLearner:
         )
         if instance.n_edges:  # rewards near 1 suit the critic
             instance = instance.replace(weights=instance.weights / instance.edge_weights.mean())
-        flat, self._rate = policy == "mlp", RATES[policy]
+        flat, self._rate = policy == "mlp", RATE
         copies = int(np.clip((100_000 if flat else 6_000) // nodes, 4, 256))
         self.model = MaskablePPO(
             "MultiInputPolicy" if flat else GraphPolicy,
@@ -65,13 +64,12 @@ class PPOLearner:
             device="cpu",
         )
         self.model.set_logger(Logger(None, []))  # or it makes a folder for every round
-        self.policy = policy
         self.module, self.optimizer = self.model.policy, self.model.policy.optimizer
 
     def improve(self, progress: float, steps_left: float, deadline: float) -> int:
         """One rollout and its update. Returns the steps played."""
         before = self.model.num_timesteps
-        self._rate = RATES[self.policy] * max(0.01, 1 - progress)
+        self._rate = RATE * max(0.01, 1 - progress)
         self.model.ent_coef = ENTROPY * max(0.0, 1 - 1.25 * progress)
         self.model.learn(1, _Deadline(deadline), reset_num_timesteps=False)
         return self.model.num_timesteps - before

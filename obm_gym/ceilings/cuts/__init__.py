@@ -12,7 +12,7 @@ from obm_gym.ceilings.cuts.stars import edge_cuts, star_cuts
 from obm_gym.errors import one_of
 from obm_gym.instances.instance import Instance
 
-EQUATIONS = {"edge": 6, "right-star": 7, "left-star": 8, "subgraph": 9}
+FAMILIES = ("edge", "right-star", "left-star", "subgraph")  # (6) to (9)
 # The families with a quick and exact separation. (9) has its own search, in `subgraph`.
 SEPARATORS: dict[str, Callable[[Instance, np.ndarray, float], list[Cut]]] = {
     "edge": edge_cuts,
@@ -24,5 +24,5 @@ SEPARATORS: dict[str, Callable[[Instance, np.ndarray, float], list[Cut]]] = {
 def checked_families(cuts: Iterable[str] | str | None) -> tuple[str, ...]:
     """The named families, once each and in the paper's order."""
     names = [cuts] if isinstance(cuts, str) else list(cuts or ())
-    chosen = {one_of("cut", name, EQUATIONS) for name in names}
-    return tuple(name for name in EQUATIONS if name in chosen)
+    chosen = {one_of("cut", name, FAMILIES) for name in names}
+    return tuple(name for name in FAMILIES if name in chosen)

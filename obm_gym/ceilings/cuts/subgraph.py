@@ -24,9 +24,9 @@ CUTS_PER_ROUND = 100  # for each component
 class SubgraphSearch:
     """Finds violated (9). `exact` says whether finding none proves that there is none."""
 
-    def __init__(self, instance: Instance, seed: int = 0) -> None:
+    def __init__(self, instance: Instance) -> None:
         parts = split(instance, component_labels(instance))
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(0)
         # On a star, (9) is (7) or (8).
         self._components = [
             _Component(instance, part, rng)

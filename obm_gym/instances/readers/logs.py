@@ -50,7 +50,7 @@ def read_noted_arrivals(
 ) -> tuple[np.ndarray, list[str]]:
     """As `read_arrivals`, with each thing that the reader assumed."""
     arrivals, origin = read_log(source, instance, column, Options())
-    return arrivals, [f"{origin.name!r}: {note}" for note in origin.notes]
+    return arrivals, origin.named_notes()
 
 
 def read_log(

@@ -35,7 +35,7 @@ def estimate_probabilities(
     origin.notes.append(f"Estimated the probabilities from {count(len(arrivals), 'arrival')}.")
     if absent := int((counts == 0).sum()):
         origin.notes.append(f"Gave probability 0 to {count(absent, 'type')} that never arrived.")
-    return counts / len(arrivals), _notes(origin)
+    return counts / len(arrivals), origin.named_notes()
 
 
 def read_probabilities(
@@ -63,11 +63,7 @@ def read_probabilities(
                 f"type, or a mapping or file by label; got {len(listed):,}."
             )
         entries = [(label, value, None) for label, value in zip(index.labels, listed, strict=True)]
-    return _normalise(_by_type(entries, index, origin), heading, origin), _notes(origin)
-
-
-def _notes(origin: Origin) -> list[str]:
-    return [f"{origin.name!r}: {note}" for note in origin.notes]
+    return _normalise(_by_type(entries, index, origin), heading, origin), origin.named_notes()
 
 
 def _is_header(cells: list[str], index: TypeIndex) -> bool:

@@ -33,6 +33,10 @@ class Origin:
         place = f", {self.unit} {line}" if line else ""
         return ValueError(f"{self.name!r}{place}: {message}")
 
+    def named_notes(self) -> list[str]:
+        """The notes of a file that is not the graph's, each saying which it is about."""
+        return [f"{self.name!r}: {note}" for note in self.notes]
+
 
 @dataclass
 class Sheet:
