@@ -8,6 +8,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 
 from obm_gym import Instance
+from obm_gym.envs import vector_kernels
 from oracles import WEIGHTED, small_instance
 
 
@@ -46,6 +47,21 @@ def test_it_plays_as_single_envs_do(instance, mode):
             some = np.array([True, False, True, False, False])
             obs, _ = native.reset(options={"reset_mask": some})
             assert_same(obs, plain.reset(options={"reset_mask": some})[0])
+
+
+@pytest.mark.parametrize("copies", [1, 2, 40])
+@pytest.mark.parametrize("m", [1, 15, 31, 32, 33, 64, 100])
+def test_masks_written_in_blocks_are_right_and_stay_in_their_array(m, copies):
+    rng = np.random.default_rng(m)
+    table = np.zeros((4, m + -m % vector_kernels.LANES), np.int8)
+    table[:3, :m] = rng.integers(2, size=(3, m))
+    available = rng.integers(2, size=(copies, m), dtype=np.int8)
+    types, steps_left, _ = counters = rng.integers(3, size=(3, copies))
+    buffer = np.full((copies + 40, m + 1), 7, np.int8)
+    vector_kernels.intersect_masks(counters, available, table, buffer[:copies])
+    legal = available * table[types, :m] * (steps_left > 0)[:, None]
+    assert np.array_equal(buffer[:copies], np.column_stack([legal, np.ones(copies)]))
+    assert (buffer[copies:] == 7).all()
 
 
 def test_it_plays_as_subprocesses_do():

@@ -82,11 +82,9 @@ class OBMVectorEnv(VectorEnv):
         self._episode_keys = np.zeros(k, np.uint64)
         self._counters = np.zeros((3, k), np.int64)
         self._available = np.ones((k, m), np.int8)
-        # The same with the discard's column, so that a mask is one flat AND with its type's row.
-        self._unspent = np.ones((k, m + 1), np.int8)
         self._weights = _weight_table(self.instance)
-        self._neighbours = (self._weights > 0).astype(np.int8, order="C")
-        self._neighbours[:, m] = 1
+        self._neighbours = np.zeros((len(self._weights) + 1, m + -m % kernels.LANES), np.int8)
+        self._neighbours[:-1, :m] = self._weights[:, :m] > 0
         self._replays: dict[int, np.ndarray] = {}  # by copy
         self._everyone = np.ones(k, bool)
         # The edge that took each ad, kept only for pictures.
@@ -139,7 +137,7 @@ class OBMVectorEnv(VectorEnv):
         if not len(self._weights):
             graph = (instance.indptr, instance.edge_ads, instance.edge_weights)
             kernels.look_up_weights(actions, self._counters, *graph, rewards)
-        state = (self._counters, self._available, self._unspent)
+        state = (self._counters, self._available)
         overdue = kernels.act(actions, *state, self._weights, rewards, terminated, invalid)
         if overdue < 0:
             raise common.outside_space(
@@ -182,7 +180,7 @@ class OBMVectorEnv(VectorEnv):
         self._episode_keys[copies] = arrivals.mix(self._seed_keys[copies], episodes.view(np.uint64))
         self._counters[EPISODES, copies] = episodes + 1
         self._counters[STEPS_LEFT, copies] = self.instance.horizon
-        self._available[copies] = self._unspent[copies] = 1
+        self._available[copies] = 1
         for c in copies if self._replays else ():
             self._replays.pop(int(c), None)
 
@@ -190,12 +188,10 @@ class OBMVectorEnv(VectorEnv):
         """Take the next arrivals in hand, and show them in arrays that share nothing."""
         instance, counters = self.instance, self._counters
         time_left = np.empty(self.num_envs, np.float32)
-        running = kernels.draw(
-            counters, self._episode_keys, instance.horizon, *self._table, time_left
-        )
+        kernels.draw(counters, self._episode_keys, instance.horizon, *self._table, time_left)
         for c, replay in self._replays.items():
             counters[IMPRESSION, c] = replay[-counters[STEPS_LEFT, c] or -1]
-        masks = self._masks(running == self.num_envs)
+        masks = self._masks()
         observation = {
             "impression": counters[IMPRESSION].copy(),
             "available": self._available.copy(),
@@ -209,12 +205,13 @@ class OBMVectorEnv(VectorEnv):
             "_invalid_action": self._everyone.copy(),
         }
 
-    def _masks(self, all_running: bool) -> np.ndarray:
-        if all_running and len(self._neighbours):
-            masks = self._neighbours.take(self._counters[IMPRESSION], axis=0)
-            masks &= self._unspent
+    def _masks(self) -> np.ndarray:
+        k, m = self._available.shape
+        if len(self._weights):
+            masks = np.empty((k, m + 1), np.int8)
+            kernels.intersect_masks(self._counters, self._available, self._neighbours, masks)
             return masks
-        masks, graph = np.zeros_like(self._unspent), (self.instance.indptr, self.instance.edge_ads)
+        masks, graph = np.zeros((k, m + 1), np.int8), (self.instance.indptr, self.instance.edge_ads)
         kernels.fill_masks(self._counters, self._available, *graph, masks)
         return masks
 
@@ -241,7 +238,7 @@ class OBMVectorEnv(VectorEnv):
         """Which actions are legal now, as (num_envs, m + 1) booleans."""
         if not self._started:
             raise common.NoEpisodeError
-        return self._masks(self._counters[STEPS_LEFT].all()).view(bool)
+        return self._masks().view(bool)
 
     def _note_matches(self, actions: np.ndarray, rewards: np.ndarray) -> None:
         graph = (self.instance.indptr, self.instance.edge_ads)

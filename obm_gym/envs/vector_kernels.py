@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import void
+from numba.extending import intrinsic
 
 from obm_gym.compiled import U, kernel
 from obm_gym.instances.arrival_kernels import arrival, mix
@@ -10,6 +15,7 @@ from obm_gym.instances.graph_kernels import edge_between
 
 # Rows of the counters, which have a column per copy.
 IMPRESSION, STEPS_LEFT, EPISODES = range(3)
+LANES = 32  # the bytes of a mask that one instruction writes
 
 
 @kernel
@@ -32,7 +38,6 @@ def act(
     actions: np.ndarray,
     counters: np.ndarray,
     available: np.ndarray,
-    unspent: np.ndarray,
     weights: np.ndarray,
     rewards: np.ndarray,
     terminated: np.ndarray,
@@ -53,11 +58,10 @@ def act(
         for c in range(copies):
             rewards[c] = weights[U(counters[IMPRESSION, c]), U(actions[c])]
     for c in range(copies):
-        ad = U(actions[c])
-        matched = (rewards[c] > 0) & (unspent[c, ad] != 0) & (counters[STEPS_LEFT, c] > 0)
+        ad = min(U(actions[c]), U(m - 1))  # a discard has no reward, so it changes nothing
+        matched = (rewards[c] > 0) & (available[c, ad] != 0) & (counters[STEPS_LEFT, c] > 0)
         rewards[c] *= matched
-        unspent[c, ad] &= not matched
-        available[c, min(ad, U(m - 1))] &= not matched
+        available[c, ad] &= not matched
     overdue = 0
     for c in range(copies):  # apart from the look-ups, so that it vectorises
         t = counters[STEPS_LEFT, c]
@@ -76,17 +80,15 @@ def draw(
     keep: np.ndarray,
     alias: np.ndarray,
     time_left: np.ndarray,
-) -> int:
-    """Put each running copy's next arrival in hand, and write t / T. Returns how many run."""
-    bits, running = np.empty(len(keys), np.uint64), 0
+) -> None:
+    """Put each running copy's next arrival in hand, and write t / T."""
+    bits = np.empty(len(keys), np.uint64)
     for c in range(len(keys)):
         t = counters[STEPS_LEFT, c]
         # A copy that has ended repeats its last arrival.
         bits[c], time_left[c] = mix(keys[c], U(horizon - max(t, 1))), t / horizon
-        running += t > 0
     for c in range(len(keys)):
         counters[IMPRESSION, c] = arrival(bits[c], keep, alias)
-    return running
 
 
 @kernel
@@ -105,3 +107,37 @@ def fill_masks(
             for edge in range(U(indptr[i]), U(indptr[i + U(1)])):
                 ad = U(ads[edge])
                 masks[c, ad] = available[c, ad]
+
+
+@intrinsic
+def _and_lanes(_: Any, out: Any, left: Any, right: Any) -> Any:
+    """AND the LANES bytes at two addresses into a third. A loop over a short row is much slower."""
+
+    def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> None:
+        block = ir.VectorType(ir.IntType(8), LANES).as_pointer()
+        target, *sources = (builder.inttoptr(address, block) for address in addresses)
+        builder.store(builder.and_(*(builder.load(s, align=1) for s in sources)), target, align=1)
+
+    return void(out, left, right), generate
+
+
+@kernel
+def intersect_masks(
+    counters: np.ndarray, available: np.ndarray, neighbours: np.ndarray, masks: np.ndarray
+) -> None:
+    """Write the legal actions from a table by type and ad. All three arrays are in C order.
+
+    The table's rows are padded to a multiple of LANES, and its last, for ended copies, is zero.
+    """
+    (copies, m), (rows, width) = available.shape, neighbours.shape
+    mask, free, table = masks.ctypes.data, available.ctypes.data, neighbours.ctypes.data
+    for c in range(copies):
+        i = counters[IMPRESSION, c] if counters[STEPS_LEFT, c] else rows - 1
+        # A block may spill into later rows, which are written next, but not past the last.
+        if (copies - c) * m >= width:
+            for ad in range(0, m, LANES):
+                _and_lanes(mask + c * (m + 1) + ad, free + c * m + ad, table + i * width + ad)
+        else:
+            for ad in range(m):
+                masks[c, ad] = available[c, ad] & neighbours[i, ad]
+        masks[c, U(m)] = 1
