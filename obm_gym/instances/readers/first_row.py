@@ -16,10 +16,7 @@ def check_first_row(edges: Edges, layout: Layout, weights: list[str]) -> None:
     row = [*first, *weights[:1]]
     # Programs that separate by blanks write no header, and often begin with the edge 0 1.
     numbering = is_numbering(row) and layout.sheet.delimiter != WHITESPACE
-    doubt = _doubt_about_first_row(edges, row, weights[1:])
-    if numbering and not doubt and _first_edge_stands_apart(edges):
-        doubt = "pandas numbers its columns so"
-    if doubt:
+    if doubt := _doubt(edges, row, weights[1:], numbering):
         raise layout.error(
             f"{show_all(row)} may be a header or an edge, as {doubt}. Set "
             f"{option('header', True)} or {option('header', False)}."
@@ -44,10 +41,11 @@ def _first_edge_stands_apart(edges: Edges) -> bool:
     return len(rises) > 4 and rises[1:].all() and not rises[0] and not repeated
 
 
-def _doubt_about_first_row(edges: Edges, row: list[str], later_weights: list[str]) -> str:
+def _doubt(edges: Edges, row: list[str], later_weights: list[str], numbering: bool) -> str:
     """Why a row that was read as the first edge may be a header after all, if it may."""
     others = len(edges.types) - 1
-    if row == ["0", "1", "2"] and others and all("." in text for text in later_weights):
+    over_decimals = row == ["0", "1", "2"] and others and all("." in w for w in later_weights)
+    if over_decimals or (numbering and _first_edge_stands_apart(edges)):
         return "pandas numbers its columns so"
     if others >= 3 and row[-1] == str(others) and (numbers := _numbers(edges)):
         types, ads = numbers

@@ -213,9 +213,9 @@ def _shape(text: str) -> str:
     return re.sub(r"\d+", "0", text)
 
 
-def is_numbering(cells: list[str]) -> bool:
+def is_numbering(cells: list[str], least: int = 2) -> bool:
     """Whether a row is 0, 1, 2, ..., which pandas writes above columns without names."""
-    return len(cells) > 1 and cells == list(map(str, range(len(cells))))
+    return len(cells) >= least and cells == list(map(str, range(len(cells))))
 
 
 def _is_matrix(columns: list[list[str]]) -> bool:
@@ -237,10 +237,10 @@ def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
         return False  # a label that comes again, or is one of a series such as u1, u2
     if any(is_fraction(name) for name, _ in columns):
         return False
-    if is_numbering([name for name, _ in columns]) and _is_matrix([below for _, below in columns]):
-        return True
     corner, *others = (name for name, _ in columns)
-    if others and others == list(map(str, range(len(others)))) and names.is_unnamed(corner):
+    if is_numbering([corner, *others]) and _is_matrix([below for _, below in columns]):
+        return True
+    if is_numbering(others, least=1) and names.is_unnamed(corner):
         return True
     if corner == "0" and others == ["1", "2"][: len(others)] and not numeric[0]:
         return True  # what pandas calls columns without names
