@@ -1,9 +1,11 @@
 import io
 import json
+import pickle
 import zipfile
 from contextlib import suppress
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given
@@ -150,3 +152,42 @@ def test_the_first_model_format_opens_plays_and_resumes(name, tmp_path):
     assert resumed.record.timesteps > agent.record.timesteps
     with pytest.raises(ValueError, match="version 99"):
         load_agent(rewrite(SAMPLES / name, tmp_path / name, "obm-gym.json", newer), WEIGHTED)
+
+
+def test_a_pickled_instance_opens():
+    instance = pickle.loads((SAMPLES / "instance-v1.pickle").read_bytes())
+    assert instance == WEIGHTED.replace(ad_labels="abc")
+
+
+def test_pickled_results_open_whole():
+    stored = pickle.loads((SAMPLES / "results-v1.pickle").read_bytes())
+    for name in ("optimum", "groups", "value_lp", "policy_lp"):
+        assert stored[name].value == pytest.approx(5.3595), name
+    assert stored["lp"].z @ WEIGHTED.edge_weights == pytest.approx(5.6153)
+    assert stored["dynamic"].ad_prices.shape == (5, 3)
+    assert stored["dynamic"].impression_prices.shape == (4, 3)
+    assert stored["offline"].episodes == stored["evaluation"].episodes == 20
+    assert stored["comparison"].first.mean == stored["evaluation"].mean
+    assert stored["regret"].by_step.sum() == pytest.approx(5.3595 - 5.0762)
+    assert stored["gap"].high == stored["lp"].value
+    assert "edge" in {facet.family for facet in stored["facets"]}
+    env = gym.make("OBM-v0", instance=WEIGHTED)
+    firsts = [env.reset(options={"arrivals": [i] * 4})[0] for i in range(3)]
+    values = [stored["optimum"].action_values(obs).max() for obs in firsts]
+    assert values @ WEIGHTED.probabilities == pytest.approx(5.3595)
+    again = obm_gym.certified_gap({"greedy": stored["evaluation"]}, {"offline": stored["offline"]})
+    assert again.low < 5.3595 < again.high
+
+
+def test_a_stored_env_spec_makes_its_env():
+    spec = gym.envs.registration.EnvSpec.from_json((SAMPLES / "env-spec-v1.json").read_text())
+    assert gym.make(spec).reset(seed=0)[0]["observations"].shape == (3 + 3 + 1,)
+
+
+def test_a_stable_baselines_zip_of_the_graph_policy_opens():
+    contrib = pytest.importorskip("sb3_contrib")
+    from obm_baselines import load_agent
+
+    path = SAMPLES / "graph-policy-v1.zip"
+    for model in (load_agent(path, WEIGHTED), contrib.MaskablePPO.load(path, device="cpu")):
+        assert evaluate(model, WEIGHTED, exact=True).mean == pytest.approx(5.3541)
