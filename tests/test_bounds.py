@@ -16,7 +16,7 @@ from obm_gym import (
     penalty_bound,
     sample_arrivals,
 )
-from obm_gym.ceilings import penalty, penalty_kernels
+from obm_gym.ceilings.hindsight import penalty, penalty_kernels
 from oracles import WEIGHTED, all_episodes, small_instance, time_indexed_lp
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from obm_baselines import make_agent
 from obm_gym import Instance, load_instance, lp_bound
-from obm_gym.ceilings.cuts import subgraph
+from obm_gym.ceilings.polyhedral.cuts import subgraph
 from oracles import WEIGHTED, all_inequalities, small_instance, written_out_lp
 
 STARS = ["right-star", "left-star"]

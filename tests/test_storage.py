@@ -170,7 +170,7 @@ def test_pickled_results_open_whole():
     assert stored["comparison"].first.mean == stored["evaluation"].mean
     assert stored["regret"].by_step.sum() == pytest.approx(5.3595 - 5.0762)
     assert stored["gap"].high == stored["lp"].value
-    assert "edge" in {facet.family for facet in stored["facets"]}
+    assert {facet.family for facet in stored["facets"]} == {"ad", "nonnegative"}
     env = gym.make("OBM-v0", instance=WEIGHTED)
     firsts = [env.reset(options={"arrivals": [i] * 4})[0] for i in range(3)]
     values = [stored["optimum"].action_values(obs).max() for obs in firsts]

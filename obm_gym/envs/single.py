@@ -11,7 +11,7 @@ import numpy as np
 from obm_gym.envs import common
 from obm_gym.envs.common import Observation
 from obm_gym.instances import arrivals
-from obm_gym.instances.loading import DEFAULT_SPEC, InstanceLike, load_instance
+from obm_gym.readers.loading import DEFAULT_SPEC, InstanceLike, load_instance
 
 
 class OBMEnv(gym.Env[Observation, Any]):

@@ -20,7 +20,7 @@ from obm_gym.envs.vector_kernels import EPISODES, IMPRESSION, STEPS_LEFT
 from obm_gym.errors import one_of, whole_number
 from obm_gym.instances import arrivals
 from obm_gym.instances.instance import Instance
-from obm_gym.instances.loading import DEFAULT_SPEC, InstanceLike, load_instance
+from obm_gym.readers.loading import DEFAULT_SPEC, InstanceLike, load_instance
 
 _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
 

@@ -1,1 +1,1 @@
-"""Scoring agents: sampled and exact values, comparisons, regret and the polytope Q."""
+"""Scores, intervals, comparisons and regret."""

@@ -11,14 +11,14 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.ceilings.components import live_edges
 from obm_gym.compiled import spans
-from obm_gym.evaluation.agent import Agent
-from obm_gym.evaluation.foreign import FunctionAgent, ModelAgent
-from obm_gym.evaluation.markov import SAMPLE_IT, MarkovCheck, no_exact_value
 from obm_gym.evaluation.result import Evaluation
 from obm_gym.evaluation.sampled import INVALID, edges_taken
-from obm_gym.evaluation.snapshot import is_ours
 from obm_gym.instances.instance import Instance
-from obm_gym.instances.turn import Turn
+from obm_gym.policies.adapters import FunctionAgent, ModelAgent
+from obm_gym.policies.agent import Agent
+from obm_gym.policies.markov import SAMPLE_IT, MarkovCheck, no_exact_value
+from obm_gym.policies.snapshot import is_ours
+from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
 MAX_DECISIONS = 1.2e9  # (step, free ads, type) triples: about 22 ads

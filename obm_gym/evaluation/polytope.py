@@ -10,11 +10,11 @@ from scipy.spatial import ConvexHull
 
 from obm_gym import limits
 from obm_gym.ceilings.components import live_edges
-from obm_gym.ceilings.cuts.base import cut_on
+from obm_gym.ceilings.exact.optimal import OptimalAgent
+from obm_gym.ceilings.polyhedral.cuts.base import cut_on
 from obm_gym.evaluation.exact import score_exactly
-from obm_gym.evaluation.optimal import OptimalAgent
 from obm_gym.instances.instance import Instance
-from obm_gym.instances.loading import InstanceLike, load_instance
+from obm_gym.readers.loading import InstanceLike, load_instance
 
 MAX_EDGES, MAX_EDGE_STEPS = 6, 20  # the facets multiply with both
 FLAT = 1e-9

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from obm_gym.ceilings.exact.optimal import OptimalAgent
 from obm_gym.errors import whole_number
 from obm_gym.evaluation.exact import Decisions, decisions
-from obm_gym.evaluation.foreign import as_agent
-from obm_gym.evaluation.optimal import OptimalAgent
-from obm_gym.instances.loading import InstanceLike, load_instance
+from obm_gym.policies.adapters import as_agent
+from obm_gym.readers.loading import InstanceLike, load_instance
 
 
 @dataclass(frozen=True, kw_only=True)

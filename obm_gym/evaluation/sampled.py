@@ -8,13 +8,13 @@ from scipy import sparse
 from obm_gym.ceilings.result import episodes_error
 from obm_gym.compiled import kernel, spans, thread_map
 from obm_gym.envs.common import outside_space
-from obm_gym.evaluation.agent import Agent
-from obm_gym.evaluation.foreign import FunctionAgent
 from obm_gym.evaluation.result import Evaluation
 from obm_gym.instances.arrival_kernels import Episodes
 from obm_gym.instances.arrivals import episode_keys, mix, seed_key
 from obm_gym.instances.graph_kernels import edge_between, edge_totals
-from obm_gym.instances.turn import Turn
+from obm_gym.policies.adapters import FunctionAgent
+from obm_gym.policies.agent import Agent
+from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
 BATCH_CELLS = 1_500_000  # episodes x (ads + steps + tallies) in a batch

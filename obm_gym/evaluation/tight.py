@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from obm_gym.ceilings.cuts import checked_families
-from obm_gym.ceilings.cuts.base import Cut, expected_matches
-from obm_gym.ceilings.cuts.stars import PREFIXES, edge_cuts, star_cut
-from obm_gym.ceilings.cuts.subgraph import all_subgraph_cuts, all_subsets
+from obm_gym.ceilings.polyhedral.cuts import checked_families
+from obm_gym.ceilings.polyhedral.cuts.base import Cut, expected_matches
+from obm_gym.ceilings.polyhedral.cuts.stars import PREFIXES, edge_cuts, star_cut
+from obm_gym.ceilings.polyhedral.cuts.subgraph import all_subgraph_cuts, all_subsets
 from obm_gym.errors import positive_number
 from obm_gym.evaluation.polytope import per_edge
 from obm_gym.instances.instance import Instance
-from obm_gym.instances.loading import InstanceLike, load_instance
+from obm_gym.readers.loading import InstanceLike, load_instance
 
 LISTED_DEGREE = 12
 

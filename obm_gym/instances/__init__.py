@@ -1,1 +1,1 @@
-"""Instances: their data, generators, file readers and arrivals."""
+"""The problem's data: instances, their supply and arrivals, generators and suites."""

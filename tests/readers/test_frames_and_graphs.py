@@ -5,7 +5,7 @@ import pytest
 from reader_samples import EDGE_ROWS, GRAPH, edges_of, noted
 
 from obm_gym import load_instance
-from obm_gym.instances.readers import from_networkx, from_pandas
+from obm_gym.readers import from_networkx, from_pandas
 
 EDGES = pd.DataFrame(EDGE_ROWS[1:], columns=EDGE_ROWS[0])
 TABLE = pd.DataFrame(GRAPH.weights.toarray(), GRAPH.impression_labels, GRAPH.ad_labels)

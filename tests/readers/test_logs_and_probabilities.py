@@ -4,7 +4,7 @@ import pytest
 from reader_samples import GRAPH, noted, workbook, write
 
 from obm_gym import Instance, load_instance
-from obm_gym.instances.readers import read_arrivals
+from obm_gym.readers import read_arrivals
 
 CHANCES = [0.5, 0.25, 0, 0.25]
 LOG = ["Zoë", "NA", "007", "Zoë"]

@@ -1,0 +1,1 @@
+"""The optimum itself: the DP (1), and LPs (2) and (3)."""

@@ -1,0 +1,172 @@
+"""The exact optimum (1), by whichever DP suits each connected component."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from obm_gym import limits
+from obm_gym.ceilings.components import Part, component_labels, split
+from obm_gym.ceilings.exact.pieces import MAX_PIECES, PieceDP, estimate_pieces, may_fit
+from obm_gym.ceilings.exact.subsets import SubsetDP
+from obm_gym.ceilings.result import Ceiling
+from obm_gym.errors import TooLargeError, one_of
+from obm_gym.instances.instance import Instance
+from obm_gym.policies.turn import Turn, read_observation
+from obm_gym.readers.loading import InstanceLike, load_instance
+
+MAX_WORK = 1.8e12  # nanoseconds of one core, estimated from the size: half an hour
+QUICK_WORK = 2e8  # less than compiling the other method would take
+FEW_ADS = 10  # a component this small always fits as pieces
+REMEDY = "Use fewer ads, or bound the optimum with the dynamic, LP or offline ceilings."
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The DPs that cover an instance, before any has run."""
+
+    solvers: list[SubsetDP | PieceDP]
+    owners: np.ndarray  # for each ad, its solver, or -1 if it can never be matched
+
+    @property
+    def work(self) -> float:
+        return sum(solver.work for solver in self.solvers)
+
+    def check_memory(self, policy: bool) -> None:
+        what = "The optimal policy" if policy else "The exact DP"
+        limits.check_memory(what, sum(solver.memory(policy) for solver in self.solvers), REMEDY)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Optimum(Ceiling):
+    """The best expected reward, and the value function behind it.
+
+    The tables of the value function are built on first use, and may be refused as too large even
+    where `value` was not.
+    """
+
+    instance: Instance
+    _plan: Plan = field(repr=False)
+
+    def action_values(self, observation: Mapping[str, Any]) -> np.ndarray:
+        """The expected reward to come of each action, followed by optimal play.
+
+        Takes one observation or a batch, and returns (m + 1,) or (batch, m + 1) values, with
+        -inf for masked actions.
+        """
+        impressions, available, steps, single = read_observation(self.instance, observation)
+        values = np.full((len(steps), self.instance.n_ads + 1), -np.inf)
+        values[:, -1] = 0
+        for t in np.unique(steps[steps > 0]).tolist():
+            rows = np.flatnonzero(steps == t)
+            turn = Turn(self.instance, impressions[rows], available[rows], t)
+            keep = sum((s.values(turn.available, t - 1) for s in self._tables), np.zeros(len(rows)))
+            values[rows, -1] = keep
+            values[rows[turn.rows], turn.ads] = keep[turn.rows] + turn.weights - self.prices(turn)
+        return values[0] if single else values
+
+    def prices(self, turn: Turn) -> np.ndarray:
+        """What each option's ad is worth if kept: V(S) - V(S - j), with t - 1 draws to come."""
+        prices, owners = np.zeros(len(turn.ads)), self._plan.owners[turn.ads]
+        for k, solver in enumerate(self._tables):
+            if (own := np.flatnonzero(owners == k)).size:
+                prices[own] = solver.prices(
+                    turn.available, turn.rows[own], turn.ads[own], turn.steps_left - 1
+                )
+        return prices
+
+    @cached_property
+    def _tables(self) -> list[SubsetDP | PieceDP]:
+        self._plan.check_memory(policy=True)
+        for solver in self._plan.solvers:
+            solver.table  # noqa: B018  (built here, before any threads share it)
+        return self._plan.solvers
+
+
+def optimum(instance: InstanceLike, method: str = "auto") -> Optimum:
+    """The best expected reward of any online policy: the DP (1), in float64.
+
+    `method` is "subsets" (all 2^m sets of a component's ads), "pieces" (its connected sets), or
+    "auto". Raises `TooLargeError`, before the work starts, if it would not fit.
+    """
+    return solve_exactly(load_instance(instance), method, policy=False)
+
+
+def solve_exactly(instance: Instance, method: str = "auto", *, policy: bool) -> Optimum:
+    """`optimum`, which with `policy` also checks for room for the tables and builds them."""
+    chosen = plan(instance, method)
+    chosen.check_memory(policy)
+    value = float(sum(solver.value() for solver in chosen.solvers))
+    result = Optimum(value=value, kind="exact", instance=instance, _plan=chosen)
+    if policy:
+        result._tables  # noqa: B018
+    return result
+
+
+def optimum_cost(instance: InstanceLike, policy: bool = False) -> float:
+    """Roughly the seconds of one core that `optimum` or its policy takes, from the size alone.
+
+    Raises the `TooLargeError` that the work itself would.
+    """
+    chosen = plan(load_instance(instance), "auto")
+    chosen.check_memory(policy)
+    return chosen.work * (3 if policy else 1) / 1e9
+
+
+def plan(instance: Instance, method: str) -> Plan:
+    """Choose a DP for each component, or refuse."""
+    one_of("method", method, ("auto", "subsets", "pieces"))
+    labels = component_labels(instance)
+    if (largest := int(np.bincount(labels).max())) ** 2 > 2 * MAX_PIECES:  # as on a path
+        raise _too_large(largest)
+    subsets = [SubsetDP(part, instance.horizon) for part in split(instance, labels)]
+    subsets.sort(key=lambda dp: -len(dp.part.ads))  # the likeliest refusal first
+    if method == "auto" and sum(dp.work for dp in subsets) < QUICK_WORK:
+        method = "subsets"
+
+    solvers: list[SubsetDP | PieceDP] = []
+    in_pieces: list[Part] = []
+    for dp in subsets:
+        if _suits_pieces(instance, dp, method):
+            in_pieces.append(dp.part)
+        else:
+            solvers.append(dp)
+    if in_pieces:
+        solvers.append(pieces := PieceDP(instance, in_pieces, np.inf))
+        if not pieces.fits:
+            raise _too_large(largest)
+
+    owners = np.full(instance.n_ads, -1)
+    for k, solver in enumerate(solvers):
+        owners[solver.ads] = k
+    chosen = Plan(solvers, owners)
+    chosen.check_memory(policy=False)
+    limits.check_limit("core-seconds of exact DP", chosen.work / 1e9, MAX_WORK / 1e9, REMEDY)
+    return chosen
+
+
+def _suits_pieces(instance: Instance, dp: SubsetDP, method: str) -> bool:
+    k = len(dp.ads)
+    if method == "subsets" or k <= FEW_ADS:
+        return method != "subsets"
+    count, visits = estimate_pieces(dp.part)
+    if method == "pieces" or dp.work > MAX_WORK or dp.memory(False) > limits.memory_limit():
+        if not may_fit(count, visits):
+            raise _too_large(k)
+        return True
+    if not may_fit(count, visits) or 6 * visits + 3 * count * k * instance.horizon > dp.work:
+        return False
+    trial = PieceDP(instance, [dp.part], dp.work / 6)
+    return trial.fits and trial.work < dp.work and trial.memory(False) < limits.memory_limit()
+
+
+def _too_large(n_ads: int) -> TooLargeError:
+    return TooLargeError(
+        f"The exact DP is too large: a connected component has {n_ads:,} ads. Its 2^{n_ads} "
+        "subsets exceed the limits of memory and time (about 29 ads), and its connected pieces "
+        f"are too many to list (the limit is {MAX_PIECES:,} small ones). {REMEDY}"
+    )

@@ -1,0 +1,1 @@
+"""Bounds from a matcher who sees the whole episode in advance."""

@@ -1,0 +1,1 @@
+"""Bounds that let ads share arrivals, for a price."""

@@ -1,0 +1,39 @@
+"""Earlier paths of modules. Pickles name a class by its module, so these must keep importing."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+_MOVED = {
+    "ceilings.cuts": "ceilings.polyhedral.cuts",
+    "ceilings.exact_lp": "ceilings.exact.lps",
+    "ceilings.lp": "ceilings.polyhedral.lp",
+    **{f"ceilings.{m}": f"ceilings.exact.{m}" for m in ("optimum", "subsets", "pieces")},
+    "ceilings.piece_kernels": "ceilings.exact.piece_kernels",
+    **{f"ceilings.{m}": f"ceilings.lagrangian.{m}" for m in ("dynamic", "groups")},
+    **{f"ceilings.{m}": f"ceilings.hindsight.{m}" for m in ("offline", "penalty")},
+    "evaluation.agent": "policies.agent",
+    "evaluation.optimal": "ceilings.exact.optimal",
+    "instances.loading": "readers.loading",
+    "instances.readers": "readers",
+    "instances.turn": "policies.turn",
+}
+
+
+class MovedModules:
+    """An import hook that answers to an old path with the module at the new one."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        for old, new in _MOVED.items():
+            if f"{name}.".startswith(f"obm_gym.{old}."):
+                return ModuleSpec(name, self, loader_state=name.replace(old, new, 1))  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: Any) -> None:
+        sys.modules[module.__name__] = import_module(module.__spec__.loader_state)

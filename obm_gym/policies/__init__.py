@@ -1,0 +1,1 @@
+"""Who decides: the base of agents, and adapters for users' functions and models."""

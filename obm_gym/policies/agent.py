@@ -1,0 +1,166 @@
+"""The base of agents that `evaluate` can run quickly, and exactly where that makes sense."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from obm_gym.compiled import kernel
+from obm_gym.errors import whole_number
+from obm_gym.instances.instance import Instance
+from obm_gym.policies.turn import Turn, read_observation
+from obm_gym.readers.loading import InstanceLike, load_instance
+
+Kind = Literal["deterministic", "randomized", "history"]
+
+
+class Agent:
+    """A policy written as one rule, `scores`, which rates the options of a `Turn`.
+
+    `kind` says how the scores are read:
+
+    - "deterministic": the highest score wins, with near ties going to the lowest ad. If it is
+      negative, the arrival is discarded, unless `may_discard` is false.
+    - "randomized": an option is drawn in proportion to its score. If all are 0, it is discarded.
+    - "history": as "deterministic", but the scores may depend on `turn.memory`, so the agent has
+      no exact value.
+
+    `scores` must change nothing but `turn.memory`: threads may share the agent.
+    """
+
+    kind: Kind = "deterministic"
+    # Scores this close are tied.
+    tolerance: float = 0.0
+    may_discard: bool = True
+    # An (m, k) matrix. `turn.tallies` is then kept equal to `turn.available @ tally`.
+    tally: sparse.csr_array | None = None
+    # Whether `evaluate` may call the agent from several threads at once.
+    threaded: bool = True
+
+    def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
+        self.instance: Instance = load_instance(instance)
+        self.seed = whole_number("The seed", seed)
+        self._rng = np.random.default_rng([self.seed, 1])
+        self._memory: Any = None
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        """One score for each option of `turn`."""
+        raise NotImplementedError(f"{type(self).__name__} must define scores(turn).")
+
+    def begin(self, noise: np.ndarray) -> Any:
+        """The memory of new episodes: an array with a row for each uint64 of random `noise`."""
+        return None
+
+    def play(self, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
+        """An optional shortcut for whole episodes: the (episodes, T) edges taken, -1 for none.
+
+        It must agree with `scores`, given the `noise` that `begin` would get.
+        """
+        return None
+
+    def choose(self, turn: Turn) -> np.ndarray:
+        """The action of each row: an ad, or m to discard."""
+        scores = self._scores(turn)
+        if self.kind == "randomized":
+            picks = _draw(turn.offsets, scores, turn.noise)
+        else:
+            picks = _best(turn.offsets, scores, float(self.tolerance), bool(self.may_discard))
+        return np.append(turn.ads, self.instance.n_ads)[picks]
+
+    def chances(self, turn: Turn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every (row, action) that may be chosen, and its probability."""
+        if self.kind != "randomized":
+            return np.arange(len(turn)), self.choose(turn), np.ones(len(turn))
+        scores = self._scores(turn)
+        totals = np.bincount(turn.rows, scores, len(turn))
+        live, idle = np.flatnonzero(scores), np.flatnonzero(totals == 0)
+        return (
+            np.concatenate([turn.rows[live], idle]),
+            np.concatenate([turn.ads[live], np.full(len(idle), self.instance.n_ads)]),
+            np.concatenate([scores[live] / totals[turn.rows[live]], np.ones(len(idle))]),
+        )
+
+    def _scores(self, turn: Turn) -> np.ndarray:
+        scores = np.ascontiguousarray(self.scores(turn), np.float64)
+        if scores.shape != turn.ads.shape:
+            raise ValueError(f"Give one score per option: {len(turn.ads)}, not {scores.shape}.")
+        lowest = scores.min(initial=0)
+        unfit_odds = self.kind == "randomized" and (lowest < 0 or np.isinf(scores.sum()))
+        if np.isnan(lowest) or unfit_odds:
+            raise ValueError(
+                "A score is NaN, or a randomized agent's is negative or infinite. Mend `scores`."
+            )
+        return scores
+
+    def turn(self, impressions: np.ndarray, available: np.ndarray, steps_left: int) -> Turn:
+        """A turn with this agent's tallies."""
+        turn = Turn(self.instance, impressions, available, steps_left)
+        if self.tally is not None:
+            turn.tallies = np.ascontiguousarray(available @ self.tally, np.float64)
+        return turn
+
+    def act(self, observation: Mapping[str, Any]) -> Any:
+        """The action for one observation (an int), or for a batch (an array).
+
+        An agent with memory follows one episode per row, and starts anew when `time_left` is 1.
+        """
+        impressions, available, steps, single = read_observation(self.instance, observation)
+        actions = np.full(len(steps), self.instance.n_ads)
+        if self.kind == "history":
+            self._refresh_memory(steps == self.instance.horizon)
+        for t in sorted(set(steps.tolist()) - {0}):
+            rows = np.flatnonzero(steps == t)
+            turn = self.turn(impressions[rows], available[rows], t)
+            if self.kind != "deterministic":
+                turn.noise = self._noise(len(rows))
+            turn.memory = None if self._memory is None else self._memory[rows]
+            actions[rows] = self.choose(turn)
+            if self._memory is not None:
+                self._memory[rows] = turn.memory
+        return int(actions[0]) if single else actions
+
+    def _refresh_memory(self, starting: np.ndarray) -> None:
+        if self._memory is None or len(self._memory) != len(starting):
+            self._memory = self.begin(self._noise(len(starting)))
+        elif starting.any():
+            self._memory[starting] = self.begin(self._noise(int(starting.sum())))
+
+    def _noise(self, count: int) -> np.ndarray:
+        return self._rng.bit_generator.random_raw(count)
+
+    def __call__(self, observation: Mapping[str, Any]) -> Any:
+        return self.act(observation)
+
+
+@kernel
+def _best(
+    offsets: np.ndarray, scores: np.ndarray, tolerance: float, may_discard: bool
+) -> np.ndarray:
+    picks = np.empty(len(offsets) - 1, np.int64)
+    for row in range(len(picks)):
+        top, picks[row] = -np.inf, -1
+        for k in range(offsets[row], offsets[row + 1]):
+            top = scores[k] if scores[k] > top else top
+        if offsets[row] < offsets[row + 1] and (top >= -tolerance or not may_discard):
+            k = offsets[row]
+            while scores[k] < top - tolerance:
+                k += 1
+            picks[row] = k
+    return picks
+
+
+@kernel
+def _draw(offsets: np.ndarray, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    picks = np.empty(len(offsets) - 1, np.int64)
+    for row in range(len(picks)):
+        rest, picks[row] = 0.0, -1
+        for k in range(offsets[row], offsets[row + 1]):
+            rest += scores[k]
+        rest *= np.int64(noise[row] >> np.uint64(12)) * 2.0**-52
+        for k in range(offsets[row], offsets[row + 1]):
+            if scores[k] > 0 and rest >= 0:
+                picks[row], rest = k, rest - scores[k]
+    return picks

@@ -1,0 +1,151 @@
+"""From a file to its text: decompression, encodings and line ends."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from obm_gym import limits
+from obm_gym.readers.options import Options, option
+from obm_gym.readers.rows import Origin
+
+MAX_LINES = 60_000_000
+MAX_LINE_LENGTH = 100_000_000
+_BYTES_PER_LINE = 200  # of memory, at the peak of loading an edge list
+
+_MARKS = (  # UTF-32 first, since its mark starts with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_OTHER_FORMATS = (
+    (rb"\xd0\xcf\x11\xe0", "an .xls or password-protected workbook. Save it as plain .xlsx"),
+    (rb"BZh[1-9]1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|\x1f\x8b", "compressed. Unpack it"),
+    (rb".{257}ustar[\0 ][0 ]", "a tar archive. Unpack it and name the graph's file"),
+    (rb"PAR1\x15|ARROW1\0|\x80[\x02-\x05]|\x93NUMPY", "binary. Load it in Python, or save a CSV"),
+    (rb'\s*(?:\{\s*"|\[\s*[\[{"])', "JSON. Save it as a CSV edge list"),
+    (rb"\s*<(?i:\?xml|!doctype|html|graphml)", "XML or HTML. Save it as a CSV edge list"),
+)
+# Western text has few accented letters in a row, and none of the pairs that UTF-8 makes.
+_NOT_WESTERN = re.compile(
+    rb"[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|\xe2\x80|[\x80-\xff]{4}"
+    rb"|(?<![A-Za-z\x80-\xff])[\xb0-\xff]{2,3}(?![A-Za-z\x80-\xff])"
+)
+
+
+def read_bytes(path: Path, origin: Origin) -> bytes:
+    """The content of a file, decompressed if it is gzipped."""
+    try:
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+        _check_bytes(path.stat().st_size, origin)
+        if not zipped:
+            return path.read_bytes()
+        with gzip.open(path) as stream:
+            # Measured first and kept second, so that a file past the limit takes no memory.
+            size = 0
+            while block := stream.read(2**22):
+                size += len(block)
+                _check_bytes(size, origin)
+            stream.seek(0)
+            return stream.read()
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise origin.error(f"the gzip data is damaged or cut short ({error}).") from None
+    except OSError as error:
+        raise origin.error(f"it cannot be read: {error.strerror}.") from None
+
+
+def _check_bytes(size: int, origin: Origin) -> None:
+    limits.check_limit(f"bytes in {origin.name!r}", size, limits.MAX_FILE_BYTES)
+    limits.check_memory(f"Reading {origin.name!r}", 4 * size, "Use a smaller file.")
+
+
+def decode(data: bytes, origin: Origin, options: Options, *, has_labels: bool = True) -> str:
+    """The text of `data`, with accents composed and "\\n" for every line end."""
+    for start, what in _OTHER_FORMATS:
+        if re.match(start, data[:300], re.DOTALL):
+            raise origin.error(f"this file is {what}.")
+    encoding = _encoding(data, origin, options, has_labels)
+    try:
+        text = data.decode(encoding)
+    except UnicodeError as error:
+        before = data[: getattr(error, "start", 0)].decode("latin-1")
+        raise origin.error(
+            f"this is not {encoding} text, or is cut short. Save it as UTF-8, or name its "
+            f"encoding with {option('encoding')}.",
+            before.count("\n") + 1,
+        ) from None
+    # Joined files have byte-order marks inside them, and DOS tools end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if has_labels and (at := text.find("\0")) >= 0:
+        raise origin.error(
+            "it holds a NUL character, so it is damaged, not text, or needs "
+            f"{option('encoding', 'utf-16')}.",
+            text.count("\n", 0, at) + 1,
+        )
+    n_lines = text.count("\n")
+    limits.check_limit(f"lines in {origin.name!r}", n_lines, MAX_LINES)
+    limits.check_memory(f"Reading {origin.name!r}", n_lines * _BYTES_PER_LINE, "Use fewer edges.")
+    return unicodedata.normalize("NFC", text)
+
+
+def unicode_form(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > min(len(data), 400) / 4 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _encoding(data: bytes, origin: Origin, options: Options, has_labels: bool) -> str:
+    marked = unicode_form(data)
+    if options.encoding:
+        if marked and not codecs.lookup(options.encoding).name.startswith(marked[:6]):
+            raise origin.error(f"the file is in {marked}. Leave out {option('encoding')}.")
+        return marked or options.encoding
+    if marked:
+        return marked
+    if not has_labels:
+        return "utf-8" if _first_not_utf8(data) is None else "latin-1"
+    if (at := _first_not_utf8(data)) is None:
+        return "utf-8"
+    if options.fallback_encoding:
+        return options.fallback_encoding
+    if _NOT_WESTERN.search(data):
+        raise origin.error(
+            "the text is neither all UTF-8 nor Western European. Save it as UTF-8, or name its "
+            f"encoding, as in {option('encoding', 'cp1251')}; others are cp1250, cp1252, gbk, "
+            "cp932 and cp949.",
+            data.count(b"\n", 0, at) + 1,
+        )
+    origin.notes.append("The text is not UTF-8, and was read as Western European (cp1252).")
+    return "cp1252"
+
+
+def _first_not_utf8(data: bytes) -> int | None:
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        return error.start
+    return None
+
+
+def lines(text: str) -> Iterator[str]:
+    """The lines of `text`, with their ends, without a second copy of all of it."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**16) + 1 or len(text)
+        limits.check_limit("characters in one line", end - start, MAX_LINE_LENGTH)
+        yield from io.StringIO(text[start:end])
+        start = end

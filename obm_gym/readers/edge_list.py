@@ -1,0 +1,154 @@
+"""Edge lists: a row for each edge, with its type, its ad and perhaps its weight."""
+
+from __future__ import annotations
+
+from array import array
+
+import numpy as np
+
+from obm_gym.readers import names
+from obm_gym.readers.edges import Edges
+from obm_gym.readers.first_row import check_first_row
+from obm_gym.readers.layout import Layout
+from obm_gym.readers.numerals import is_number, parse_numbers
+from obm_gym.readers.options import Options, option
+from obm_gym.readers.rows import Origin, count, show, show_all
+
+_CHOOSE = f"Name the impression, the ad and any weight, in that order, with {option('columns')}."
+
+
+def read_edge_list(layout: Layout, options: Options) -> Edges:
+    origin = layout.sheet.origin
+    chosen = _choose_columns(layout, options)
+    layout.note_ignored(chosen)
+    type_column, ad_column = chosen[:2]
+    weight_column = chosen[2] if len(chosen) == 3 else None
+    type_ids: dict[str, int] = {}
+    ad_ids: dict[str, int] = {}
+    types, ads, lines = array("q"), array("q"), array("q")
+    texts = []
+    for line, cells in layout.rows():
+        impression, ad = cells[type_column], cells[ad_column]
+        if not (impression and ad):
+            if names.key(impression or ad) in names.TOTALS - {"all"}:
+                origin.notes.append(f"Skipped the total on {origin.unit} {line}.")
+                continue
+            side = "ad" if impression else "impression"
+            raise origin.error(f"the {side} is missing. Fill it in or delete the row.", line)
+        types.append(type_ids.setdefault(impression, len(type_ids)))
+        ads.append(ad_ids.setdefault(ad, len(ad_ids)))
+        lines.append(line)
+        if weight_column is not None:
+            texts.append(cells[weight_column])
+    if not lines:
+        raise layout.error("there are no edges.")
+    weights = np.ones(len(lines))
+    if weight_column is not None:
+        remedy = f"Correct it, or choose the columns with {option('columns')}."
+        if layout.header is None and texts[0] and not is_number(texts[0]):
+            remedy = f"Correct it, or set {option('header', True)} if this row is a header."
+        weights = parse_numbers(texts, lines, layout.sheet, options, "weight", remedy)
+    edges = Edges(
+        np.asarray(types), np.asarray(ads), weights, [*type_ids], [*ad_ids], lines.__getitem__
+    )
+    _check_labels(type_ids, edges.types, edges, origin)
+    _check_labels(ad_ids, edges.ads, edges, origin)
+    if shared := sum(label in ad_ids for label in type_ids):
+        origin.notes.append(
+            f"Types and ads are separate nodes, but share {count(shared, 'label')}."
+        )
+    if layout.header is None and options.header is None:
+        check_first_row(edges, layout, texts)
+    return edges
+
+
+def _check_labels(ids: dict[str, int], ends: np.ndarray, edges: Edges, origin: Origin) -> None:
+    for label in sorted(names.SPREADSHEET_ERRORS):
+        if label in ids:
+            line = edges.line_of(int((ends == ids[label]).argmax()))
+            raise origin.error(f"{show(label)} is a spreadsheet error, not a label.", line)
+    twins = (label for label in ids if label.endswith(".0") and label[:-2] in ids)
+    if twin := next(twins, None):
+        origin.notes.append(f"Labels are text, so {show(twin)} and {show(twin[:-2])} differ.")
+    if rounded := next((label for label in ids if "E+" in label and is_number(label)), None):
+        origin.notes.append(f"A spreadsheet may have rounded labels such as {show(rounded)}.")
+
+
+def _choose_columns(layout: Layout, options: Options) -> list[int]:
+    """The columns of the type, of the ad and, if there is one, of the weight."""
+    if options.columns:
+        chosen = [layout.locate(column, option("columns")) for column in options.columns]
+        if len(set(chosen)) < len(chosen):
+            raise layout.error(f"{option('columns')} names one column twice.")
+        return chosen
+    used = [column for column in layout.used if not layout.is_index(column)]
+    if len(used) < 2:
+        split = f" Set {option('delimiter')} if they are there." if layout.sheet.delimiter else ""
+        raise layout.error(
+            f"an edge needs two columns, impression and ad, but the first row is "
+            f"{show_all(layout.header or layout.sample[0])}.{split}"
+        )
+    chosen = _by_name(layout, used) if layout.header else used
+    if len(chosen) > 3:
+        raise _unclear(layout, f"there are {len(chosen)} columns and no header")
+    standard = names.is_standard(layout.header or [])
+    if not standard and not options.format and any(map(layout.has_fractions, chosen[:2])):
+        raise _unclear(layout, "a column that would hold labels has numbers with decimals")
+    if not standard or any(names.key(layout.name(k)) not in names.WEIGHT for k in chosen[2:]):
+        roles = zip(chosen, ("the impression type", "the ad", "the weight"), strict=False)
+        read = ", ".join(f"{layout.describe(column)} as {role}" for column, role in roles)
+        layout.sheet.origin.notes.append(f"Read {read}.")
+    return chosen
+
+
+def _by_name(layout: Layout, used: list[int]) -> list[int]:
+    keys = {column: names.key(layout.name(column)) for column in used}
+
+    def named(*tiers: frozenset[str] | set[str]) -> list[int]:
+        found = ([column for column in used if keys[column] in words] for words in tiers)
+        return next(filter(None, found), [])
+
+    types, ads = named(names.IMPRESSION), named(names.AD)
+    if not (types and ads):
+        types, ads = named({"source"}), named({"target"})
+    if not (types and ads):
+        types, ads = named(names.TYPES), named(names.ADS)
+    weights = named(names.WEIGHT, names.WEIGHTS)
+    for role, found in (("impression", types), ("ad", ads), ("weight", weights)):
+        if len(found) > 1:
+            raise _unclear(layout, f"{show_all(map(layout.name, found))} may each be the {role}")
+    others = [column for column in used if column not in types + ads + weights]
+    lacking = 2 - len(types + ads)
+    if len(others) > lacking:
+        others = [column for column in others if keys[column] not in names.BOOKKEEPING]
+    if lacking:
+        # Names that say nothing leave the usual order: impression, ad, weight.
+        ends_in_weight = (
+            len(others) == lacking + 1
+            and not weights
+            and others[-1] > max(types + ads, default=0)
+            and layout.is_numeric(others[-1])
+        )
+        if len(others) != lacking and not ends_in_weight:
+            shown = show_all(map(layout.name, used), 12)
+            raise _unclear(layout, f"it is not clear which of {shown} are the impression and ad")
+        types = types or [others.pop(0)]
+        ads = ads or [others.pop(0)]
+    if not weights:
+        weights = [k for k in others if _may_be_weights(layout.values(k))]
+        third = len(others) == 1 and others[0] > max(types + ads)
+        if weights and (not third or keys[weights[0]] in names.DOUBTFUL):
+            raise _unclear(layout, f"{layout.describe(weights[0])} may or may not be the weight")
+    return types + ads + weights
+
+
+def _may_be_weights(values: list[str]) -> bool:
+    filled = [text for text in values if text and names.key(text) not in names.MISSING]
+    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
+
+
+def _unclear(layout: Layout, cause: str) -> ValueError:
+    table = f"For a table with a row per impression type, set {option('format', 'table')}."
+    guessed = layout.header and not names.names_both_sides(layout.header)
+    data = f" If this row is an edge, set {option('header', False)}." if guessed else ""
+    return layout.error(f"{cause}. {_CHOOSE} {table}{data}")

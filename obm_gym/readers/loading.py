@@ -1,0 +1,159 @@
+"""`load_instance`: from a spec, a file, a frame or a graph to an `Instance`."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from obm_gym import limits, storage
+from obm_gym.errors import whole_number
+from obm_gym.instances.generators import FAMILIES, generate
+from obm_gym.instances.instance import Instance, read_saved
+from obm_gym.readers.edges import PATTERN_NOTE
+from obm_gym.readers.files import existing_file, read_graph
+from obm_gym.readers.frames import is_frame, read_frame
+from obm_gym.readers.graphs import from_networkx, is_graph
+from obm_gym.readers.options import Options, make_options, option
+from obm_gym.readers.probabilities import estimate_probabilities, read_probabilities
+
+DEFAULT_SPEC = "cycle:n=10"
+InstanceLike = Instance | str | os.PathLike[str]
+
+_SOURCES = (
+    f"Give a file's path, or a spec such as {DEFAULT_SPEC!r} from the families "
+    f"{', '.join(FAMILIES)}."
+)
+
+
+def load_instance(
+    source: InstanceLike | Any,
+    *,
+    horizon: int | None = None,
+    format: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    duplicates: str | None = None,
+    pattern: bool = False,
+    probabilities: Any = None,
+    log: Any = None,
+    log_column: str | int | None = None,
+) -> Instance:
+    """Return the instance that a spec, a file, a pandas frame or a NetworkX graph describes.
+
+    Whatever had to be assumed is in the result's `notes`. A source that can be read in two ways
+    raises a `ValueError` that names the option to set, and so does an option that cannot apply.
+
+    Args:
+        source: A spec such as "cycle:n=10", a path, a frame, a graph or an `Instance`.
+        horizon: The number of arrivals in an episode. Default: the number of types.
+        format: "edges", "table", "mtx" or "konect".
+        columns: The impression, ad and optional weight columns, by name or position from 1.
+        header: Whether a row names the columns.
+        encoding: That of a text file, such as "cp1251".
+        delimiter: One character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        sheet: The sheet of a workbook, by name or position from 1.
+        duplicates: How repeated edges combine: "sum", "mean", "max", "min", "first" or "last".
+        pattern: Give every non-zero entry weight 1.
+        probabilities: Probabilities or counts: a file or mapping by label, or one per type.
+        log: Arrivals from which to estimate the probabilities: a file or a sequence of labels.
+        log_column: The log's column of labels, by name or position from 1.
+    """
+    options = make_options(
+        format=format,
+        columns=columns,
+        header=header,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        sheet=sheet,
+        duplicates=duplicates,
+        pattern=pattern,
+    )
+    if horizon is not None:
+        horizon = whole_number("The horizon", horizon, 1)
+        limits.check_limit("steps in the horizon", horizon, limits.MAX_HORIZON, "Shorten it.")
+    if probabilities is not None and log is not None:
+        raise ValueError(f"Give {option('probabilities')} or {option('log')}, not both.")
+    if log_column is not None and log is None:
+        raise ValueError(f"{option('log_column')} applies only with {option('log')}.")
+
+    # A file of probabilities or a log has no options of its own, and borrows these two.
+    borrowed = Options(fallback_encoding=options.encoding, fallback_decimal=options.decimal)
+    shared = {"encoding", "decimal"} if _is_path(probabilities) else set()
+    shared |= {"encoding"} if _is_path(log) else set()
+    instance = _read(source, replace(options, shared=frozenset(shared)))
+
+    changes: dict[str, Any] = {}
+    if horizon not in (None, instance.horizon):
+        changes["horizon"] = horizon
+    if probabilities is not None or log is not None:
+        with _without_own_options():
+            if log is None:
+                chances, notes = read_probabilities(probabilities, instance, borrowed)
+            else:
+                chances, notes = estimate_probabilities(log, instance, log_column, borrowed)
+        changes.update(probabilities=chances, notes=(*instance.notes, *notes))
+    return instance.replace(**changes) if changes else instance
+
+
+def _read(source: Any, options: Options) -> Instance:
+    if isinstance(source, Instance):
+        options.allow_only("an Instance")
+        instance = source
+    elif isinstance(source, str) and _is_spec(source):
+        options.allow_only("a spec")
+        instance = generate(source)
+    elif _is_path(source):
+        path = existing_file(source, _SOURCES)
+        if not storage.is_archive(path):
+            return read_graph(path, options)
+        options.allow_only("a saved instance")
+        instance = read_saved(path)
+    elif is_graph(source):
+        options.allow_only("a NetworkX graph", "duplicates")
+        return from_networkx(source, duplicates=options.duplicates, pattern=options.pattern)
+    elif is_frame(source):
+        return read_frame(source, options)
+    else:
+        raise ValueError(
+            f"Cannot load an object of type {type(source).__name__}. {_SOURCES} Frames and "
+            "NetworkX graphs load too, and a matrix goes in Instance(weights)."
+        )
+    if options.pattern and (instance.edge_weights != 1).any():
+        notes = (*instance.notes, PATTERN_NOTE)
+        return instance.replace(weights=instance.matrix(np.ones(instance.n_edges)), notes=notes)
+    return instance
+
+
+@contextmanager
+def _without_own_options() -> Iterator[None]:
+    """Correct a message that offers an option which only the graph's file receives."""
+    try:
+        yield
+    except ValueError as error:
+        if not re.search(r"\(--(no-header|header|delimiter|sheet)\)", str(error)):
+            raise
+        raise ValueError(
+            f"{error} That option reaches only the graph's file, so save this one as a CSV of "
+            "its own, with a header that names the column 'impression'."
+        ) from None
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _is_spec(text: str) -> bool:
+    looks_like_one = text in FAMILIES or re.fullmatch(r"\s*[A-Za-z][\w-]+\s*:[^/\\]*", text)
+    return bool(looks_like_one) and not os.path.isfile(text)

@@ -1,0 +1,141 @@
+"""Arrival logs: the impression types that came, in order."""
+
+from __future__ import annotations
+
+import os
+from array import array
+from collections.abc import Iterable, Mapping, Set
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from obm_gym.instances.instance import Instance
+from obm_gym.readers import names
+from obm_gym.readers.files import open_sheet
+from obm_gym.readers.frames import frame_sheet, is_frame
+from obm_gym.readers.labels import TypeIndex, label_columns, names_types
+from obm_gym.readers.layout import Layout, find_layout
+from obm_gym.readers.numerals import is_number
+from obm_gym.readers.options import Column, Options, make_options, option, parse_column
+from obm_gym.readers.rows import Origin, Sheet
+
+_SETTING = "log_column= (--log-column; column= in read_arrivals)"
+
+
+def read_arrivals(
+    source: Any,
+    instance: Instance,
+    *,
+    column: Column | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: Column | None = None,
+) -> np.ndarray:
+    """The index of each arrival's impression type, in the order of the log.
+
+    Args:
+        source: A text file, workbook or frame with a row per arrival, or a sequence of labels.
+            A label that `instance` lacks is an error.
+        column: The name, or position from 1, of the column that holds the labels.
+        header, encoding, delimiter, sheet: As in `load_instance`.
+    """
+    options = make_options(header=header, encoding=encoding, delimiter=delimiter, sheet=sheet)
+    return read_log(source, instance, column, options)[0]
+
+
+def read_noted_arrivals(
+    source: Any, instance: Instance, column: Column | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """As `read_arrivals`, with each thing that the reader assumed."""
+    arrivals, origin = read_log(source, instance, column, Options())
+    return arrivals, origin.named_notes()
+
+
+def read_log(
+    source: Any, instance: Instance, column: Column | None, options: Options
+) -> tuple[np.ndarray, Origin]:
+    index = TypeIndex(instance)
+    wanted = [] if column is None else [parse_column(column)]
+    if isinstance(source, str | os.PathLike):
+        sheet = open_sheet(source, options, partial(names_types, labels=index), index)
+    elif is_frame(source):
+        options.allow_only("a frame")
+        sheet = frame_sheet(source, "log", wanted)
+    elif isinstance(source, Iterable) and not isinstance(source, Mapping | Set | bytes):
+        options.allow_only("a sequence of labels")
+        if wanted:
+            raise ValueError(f"{_SETTING} does not apply to a sequence of labels. Leave it out.")
+        origin = Origin("log", "arrival")
+        types = [index.find(label, origin, at) for at, label in enumerate(source, 1)]
+        if not types:
+            raise origin.error("there are no arrivals.")
+        return np.array(types, np.int64), origin
+    else:
+        raise ValueError(
+            f"A log is a file, a frame or a sequence of labels, not {type(source).__name__}. "
+            f"Counts by label go in {option('probabilities')}."
+        )
+    return _from_sheet(sheet, index, wanted, options.header), sheet.origin
+
+
+def _from_sheet(
+    sheet: Sheet, index: TypeIndex, wanted: list[Column], header: bool | None
+) -> np.ndarray:
+    layout = _layout(sheet, index, wanted, header)
+    column = layout.locate(wanted[0], _SETTING) if wanted else _find_column(layout, index)
+    layout.note_ignored([column])
+    types = array("q")
+    for line, cells in layout.rows():
+        found = index.get(cells[column])
+        if found is None:
+            first = not types and layout.header is None
+            remedy = f"If it is the column's name, pass it as {_SETTING}." if first else ""
+            found = index.find(cells[column], sheet.origin, line, remedy)
+        types.append(found)
+    return np.array(types, np.int64)
+
+
+def _layout(sheet: Sheet, index: TypeIndex, wanted: list[Column], header: bool | None) -> Layout:
+    """The layout, with a guessed header only where it cannot be an arrival of an unknown type."""
+    is_header = partial(names_types, labels=index)
+    named = any(isinstance(column, str) for column in wanted)
+    top = [cells for _, cells in sheet.head[:30]]
+    if header is None and not named and not any(map(is_header, top)):
+        first, last = top[0], top[-1]
+        over_numbers = any(
+            name and not is_number(name) and is_number(text) and text not in index
+            for name, text in zip(first, last, strict=False)
+        )
+        by_pandas = len(first) == 2 and names.is_unnamed(first[0]) and last[0].isdecimal()
+        known = not any(name in index for name in first) and any(map(names.is_known, first))
+        # Beside numbered types, an unknown 0 may mean that the log counts from another start.
+        unnamed = first == ["0"] and "0" not in index and not any(map(is_number, index.labels))
+        header = by_pandas or known or over_numbers or unnamed
+        if first == ["0"] and "0" in index:
+            sheet.origin.notes.append(
+                "Found no header, so '0' is the first arrival. If pandas wrote it as the "
+                "column's number, rename it 'impression'."
+            )
+    layout = find_layout(sheet, header, wanted, is_header)
+    for line, cells in sheet.head[: max(layout.start - 1, 0)]:
+        if any(text in index and not is_number(text) for text in cells):
+            raise sheet.origin.error("this arrival is above the header. Move it below.", line)
+    return layout
+
+
+def _find_column(layout: Layout, index: TypeIndex) -> int:
+    tallies = names.find(layout.header or [], names.PROBABILITIES | names.COUNTS - {"n"})
+    if tallies and len(layout.used) > 1:
+        raise layout.error(
+            f"a log has a row per arrival, but this has the column {layout.describe(tallies[0])}. "
+            f"Pass the file as {option('probabilities')}, or name the labels with {_SETTING}."
+        )
+    found = label_columns(layout, index, layout.used)
+    if len(found) != 1:
+        listed = ", ".join(map(layout.describe, found[:6]))
+        raise layout.error(f"the impression types may be in any of {listed}. Set {_SETTING}.")
+    if len(layout.used) > 1:
+        layout.sheet.origin.notes.append(f"Read the arrivals from {layout.describe(found[0])}.")
+    return found[0]

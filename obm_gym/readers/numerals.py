@@ -1,0 +1,119 @@
+"""Numbers as spreadsheets write them, with the decimal mark settled for a whole file."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from obm_gym.readers.options import Options, option
+from obm_gym.readers.rows import Exact, Sheet, show
+
+_FORM = (
+    r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{0} '’][0-9]{{3}})+)(?:[{1}][0-9]*)?|[{1}][0-9]+)"
+    r"(?:[eE][-+]?[0-9]+)?"
+)
+_FORMS = {".": re.compile(_FORM.format(",", ".")), ",": re.compile(_FORM.format(".", ","))}
+_GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_PLAIN = {mark: re.compile(f"[-+0-9eE{mark}]*") for mark in ".,"}
+_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TRUTH = {"true": "1", "false": "0"}
+_UNITS = "%$€£¥"
+
+
+def is_number(text: str) -> bool:
+    bare = _split(text)[0]
+    return bool(_FORMS["."].fullmatch(bare) or _FORMS[","].fullmatch(bare))
+
+
+def is_fraction(text: str) -> bool:
+    """Whether `text` is a number but not a whole one, and so hardly a label."""
+    bare = _split(text)[0]
+    return any(
+        form.fullmatch(bare) and not float(bare.translate(_GROUPING[mark])).is_integer()
+        for mark, form in _FORMS.items()
+    )
+
+
+def parse_numbers(
+    texts: list[str], lines: Sequence[int], sheet: Sheet, options: Options, what: str, remedy: str
+) -> np.ndarray:
+    """The values of `texts`, each a `what` (such as "weight") from the matching one of `lines`."""
+    joined = "".join(texts)
+    only_points = not _points_may_group(texts, sheet) and _PLAIN["."].fullmatch(joined)
+    mark = options.decimal or ("." if only_points else _decimal_mark(texts, lines, sheet, options))
+    if mark == "," and not options.decimal:
+        sheet.origin.notes.append("Numbers were read with a decimal comma.")
+    if _PLAIN[mark].fullmatch(joined):
+        with suppress(ValueError):  # the loop below finds the line
+            plain = (float(text.replace(",", ".")) for text in texts)
+            return np.fromiter(plain, np.float64, len(texts))
+    form, grouping = _FORMS[mark], _GROUPING[mark]
+    values, units = np.empty(len(texts)), set()
+    for k, text in enumerate(texts):
+        if isinstance(text, Exact):
+            values[k] = float(text)
+            continue
+        bare, unit = _split(text)
+        if not form.fullmatch(bare):
+            if is_number(text):
+                fault = f"{show(text)} does not fit the decimal mark {mark!r}"
+                remedy = f"Write all numbers one way, and set {option('decimal')} to match."
+            else:
+                fault = f"{show(text)} is not a finite number" if text else "is missing"
+            raise sheet.origin.error(f"the {what} {fault}. {remedy}", lines[k])
+        values[k] = float(bare.translate(grouping)) / (100 if unit == "%" else 1)
+        if unit and unit not in units:
+            units.add(unit)
+            if len(units) > 1:
+                raise sheet.origin.error(f"{show(text)} is in a second unit. Use one.", lines[k])
+    return values
+
+
+def _points_may_group(texts: list[str], sheet: Sheet) -> bool:
+    """Whether the file may come from a spreadsheet in which 1.234 is over a thousand."""
+    if sheet.delimiter == "\t":
+        return any("." not in text for text in texts)
+    return sheet.delimiter == ";"
+
+
+def _split(text: str) -> tuple[str, str]:
+    """A cell's digits, and the sign of currency or percent beside them."""
+    if not text.isascii():
+        # Full-width digits and no-break spaces, but not NFKC's reading of "2²" as 22.
+        text = "".join(
+            unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in text
+        ).replace("\u2212", "-")
+    if text and text[-1] in _UNITS:
+        return text[:-1].rstrip(), text[-1]
+    if text and text[0] in _UNITS:
+        return text[1:].lstrip(), text[0]
+    return _TRUTH.get(text.lower(), text), ""
+
+
+def _decimal_mark(texts: list[str], lines: Sequence[int], sheet: Sheet, options: Options) -> str:
+    """The mark of the first number that can be read only one way."""
+    doubtful, points_may_group = None, _points_may_group(texts, sheet)
+    for k, text in enumerate(texts):
+        if isinstance(text, Exact) or not ("," in text or "." in text):
+            continue
+        bare = _split(text)[0]
+        if _EITHER_WAY.fullmatch(bare):
+            if doubtful is None and ("," in bare or points_may_group):
+                doubtful = k
+            continue
+        for mark, form in _FORMS.items():
+            if form.fullmatch(bare):
+                return mark
+    if doubtful is None:
+        return "."
+    if options.fallback_decimal:
+        return options.fallback_decimal
+    raise sheet.origin.error(
+        f"{show(texts[doubtful])} may have three decimals or be in the thousands. Give the "
+        f"decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
+        lines[doubtful],
+    )
