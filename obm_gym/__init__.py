@@ -13,11 +13,12 @@ __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 sys.meta_path.insert(0, MovedModules())
 
-gymnasium.register(
-    "OBM-v0",
-    entry_point="obm_gym.envs.single:OBMEnv",
-    vector_entry_point="obm_gym.envs.vector:OBMVectorEnv",
-    # The env checks the order of calls itself, and a wrapper would hide `action_masks`.
-    order_enforce=False,
-    disable_env_checker=True,
-)
+for _name in ("OBM", "OBMFlat"):
+    gymnasium.register(
+        f"{_name}-v0",
+        entry_point=f"obm_gym.envs.single:{_name}Env",
+        vector_entry_point=f"obm_gym.envs.vector:{_name}VectorEnv",
+        # The env checks the order of calls itself, and a wrapper would hide `action_masks`.
+        order_enforce=False,
+        disable_env_checker=True,
+    )

@@ -11,6 +11,7 @@ from .ceilings.result import Ceiling as Ceiling
 from .envs.wrappers import MaskDiscard as MaskDiscard
 from .envs.wrappers import MaskedObservation as MaskedObservation
 from .errors import TooLargeError as TooLargeError
+from .errors import UnsupportedError as UnsupportedError
 from .evaluation.gap import certified_gap as certified_gap
 from .evaluation.polytope import extreme_point as extreme_point
 from .evaluation.polytope import facets as facets
@@ -23,9 +24,11 @@ from .instances.arrivals import sample_arrivals as sample_arrivals
 from .instances.instance import Instance as Instance
 from .instances.suites import suite as suite
 from .policies.agent import Agent as Agent
+from .policies.batch import BatchPolicy as BatchPolicy
 from .policies.turn import Turn as Turn
 from .progress import report_progress as report_progress
 from .readers import from_networkx as from_networkx
 from .readers import from_pandas as from_pandas
 from .readers import read_arrivals as read_arrivals
+from .readers.families import load_family as load_family
 from .readers.loading import load_instance as load_instance

@@ -17,6 +17,7 @@ import numpy as np
 # Casts for kernels. An unsigned index spares numba its check for a negative one.
 U: Any = np.uint64
 signed: Any = np.int64
+COMPILING = not numba.config.DISABLE_JIT  # NUMBA_DISABLE_JIT=1 runs kernels as Python, to debug
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,6 +27,8 @@ def kernel(function: Any = None, **options: Any) -> Any:
     """`numba.njit` that releases the GIL and caches on disk where it can."""
     if function is None:
         return partial(kernel, **options)
+    if not COMPILING:  # compiled arithmetic wraps around and divides by zero without a word
+        return np.errstate(all="ignore")(function)
     compile_it = partial(numba.njit, nogil=True, error_model="numpy", **options)
     # numba watches only the kernel's own file, so the cache's name carries the others.
     if others := _source_files(function) - {inspect.getfile(function)}:

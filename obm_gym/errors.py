@@ -14,6 +14,10 @@ class TooLargeError(ValueError):
     """The work would not fit in memory or finish in reasonable time, so it was not started."""
 
 
+class UnsupportedError(ValueError):
+    """The method is not valid for this kind of instance."""
+
+
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     """Return `value` as an int, refusing floats, booleans and anything under `minimum`."""
     try:

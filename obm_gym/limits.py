@@ -13,6 +13,7 @@ MAX_EDGES = 50_000_000
 MAX_HORIZON = 10_000_000  # a float32 `time_left` tells the steps apart up to here
 MAX_FILE_BYTES = 2 * 2**30  # after decompression
 MAX_NESTING = 32  # of JSON
+MAX_CAPACITY = 10**15  # a float64 holds every whole number up to here
 MAX_WEIGHT = 1e100  # so that sums of squared rewards stay finite
 
 

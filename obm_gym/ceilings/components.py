@@ -24,21 +24,9 @@ class Part:
     probabilities: np.ndarray
 
 
-def live_edges(instance: Instance) -> np.ndarray:
-    """The edges of the types that can arrive."""
-    return np.flatnonzero(instance.probabilities[instance.edge_impressions] > 0)
-
-
-def heaviest_edges(instance: Instance) -> np.ndarray:
-    """Each type's largest weight."""
-    heaviest = np.zeros(instance.n_impressions)
-    np.maximum.at(heaviest, instance.edge_impressions, instance.edge_weights)
-    return heaviest
-
-
 def component_labels(instance: Instance) -> np.ndarray:
     """For each ad, the number of its connected component."""
-    edges, n = live_edges(instance), instance.n_impressions
+    edges, n = instance.live_edges, instance.n_impressions
     ends = (instance.edge_impressions[edges], n + instance.edge_ads[edges])
     graph = sparse.coo_array((np.ones(len(edges)), ends), shape=(n + instance.n_ads,) * 2)
     return connected_components(graph, directed=False)[1][n:]
@@ -46,7 +34,7 @@ def component_labels(instance: Instance) -> np.ndarray:
 
 def split(instance: Instance, labels: np.ndarray) -> list[Part]:
     """One part for each label that `labels` gives to an ad with a live edge."""
-    edges = live_edges(instance)
+    edges = instance.live_edges
     owners = labels[instance.edge_ads[edges]]
     order = np.argsort(owners, kind="stable")
     groups = np.split(edges[order], np.flatnonzero(np.diff(owners[order])) + 1)

@@ -1,19 +1,21 @@
-"""What the single and the vector env share: spaces, settings and errors."""
+"""What the single and the vector env share: settings and errors."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from operator import index
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
-from gymnasium import spaces
 
+from obm_gym.envs.layout import Layout
+from obm_gym.envs.observations import Observer
+from obm_gym.envs.specs import HasPortableSpec, load_source
 from obm_gym.errors import one_of, whole_number
+from obm_gym.instances.family import Family, as_family
 from obm_gym.instances.instance import Instance
 
-Observation = dict[str, Any]
 RENDER_MODES = ["ansi", "rgb_array"]
 RENDER_FPS = 4
 
@@ -27,29 +29,75 @@ class NoEpisodeError(gym.error.ResetNeeded, ValueError):
         )
 
 
-def observation_space(instance: Instance) -> spaces.Dict:
-    """The space of one env's observations."""
-    return spaces.Dict(
-        {
-            "impression": spaces.Discrete(instance.n_impressions),
-            "available": spaces.MultiBinary(instance.n_ads),
-            "action_mask": spaces.MultiBinary(instance.n_ads + 1),
-            "time_left": spaces.Box(0, 1, (1,), np.float32),
-        }
-    )
+class Base(HasPortableSpec):
+    """The arguments that the single and the vector env share."""
+
+    _layout: Layout | None = None
+    _mask_discard = False
+
+    def _configure(
+        self,
+        instance: Any,
+        invalid_action: str,
+        render_mode: str | None,
+        observe: Any,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.invalid_action = one_of("invalid_action", invalid_action, ("discard", "raise"))
+        self.render_mode = render_mode
+        if render_mode is not None:
+            one_of("render_mode", render_mode, RENDER_MODES)
+        classes = [each for each in type(self).__mro__ if issubclass(each, Base)][:-1]
+        known = [name for each in classes for name in inspect.signature(each).parameters]
+        self.problem = load_source(
+            instance, options, [k for k in known if k not in ("options", "arguments")]
+        )
+        self.family = as_family(self.problem)
+        self.instance: Instance = self.family[0]
+        self.observer = Observer(self.family, observe, self._layout, self._mask_discard)
+        self._drawn = isinstance(self.problem, Family)
+
+    def _reset_options(self, options: Mapping[str, Any] | None, *known: str) -> Mapping[str, Any]:
+        """`options`, refused if one is misspelt: a replay must not silently turn random."""
+        for key in (options or {}).keys() - {"minari_autoseed"}:  # which Minari hands on
+            one_of("reset option", key, ("arrivals", "instance", *known))
+        return options or {}
+
+    def _checked_member(self, position: Any) -> int:
+        k = whole_number('The reset option "instance"', position)
+        if k >= len(self.family):
+            raise ValueError(
+                f'The reset option "instance" is a position in the family, from 0 to '
+                f"{len(self.family) - 1}, not {k}."
+            )
+        return k
 
 
-def check_settings(render_mode: str | None, invalid_action: str) -> None:
-    one_of("invalid_action", invalid_action, ("discard", "raise"))
-    if render_mode is not None:
-        one_of("render_mode", render_mode, RENDER_MODES)
+class Flat(Base):
+    """`OBMFlat-v0`: the observations of `MaskedObservation`, made by the env itself.
 
+    Args:
+        observation_key: The key of everything but the mask.
+        mask_key: The key of the mask.
+        dtype: The mask's dtype.
+        flatten: Give the rest as one float32 vector, not as a dictionary.
+        mask_discard: Mask the discard while an ad is legal, as `MaskDiscard` does.
+        **options: The arguments of `OBM-v0`.
+    """
 
-def reset_options(options: Mapping[str, Any] | None, *known: str) -> Mapping[str, Any]:
-    """`options`, refused if one is misspelt: a replay must not silently turn random."""
-    for key in options or ():
-        one_of("reset option", key, known)
-    return options or {}
+    def __init__(
+        self,
+        *arguments: Any,
+        observation_key: str = "observations",
+        mask_key: str = "action_mask",
+        dtype: Any = bool,
+        flatten: bool = True,
+        mask_discard: bool = False,
+        **options: Any,
+    ) -> None:
+        self._layout = Layout(observation_key, mask_key, dtype, flatten)
+        self._mask_discard = mask_discard
+        super().__init__(*arguments, **options)
 
 
 def outside_space(action: Any, n_ads: int) -> ValueError:

@@ -11,59 +11,77 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from obm_gym.envs.observations import State
+from obm_gym.instances.family import Family
 from obm_gym.instances.instance import Instance
+from obm_gym.instances.supply import share_left
 from obm_gym.text import printable
 
 WIDTH, HEIGHT = 1120, 400  # multiples of 16, as video codecs like
-MARGIN, TYPES_Y, ADS_Y = 70, 110, 310
+MARGIN, TYPES_Y, ADS_Y, GAUGE_Y = 70, 100, 284, 362
 ZOOM = 2  # drawn large and shrunk, because Pillow does not smooth lines
 MOST_LINES, MOST_NAMES = 1500, 12
 INK, GREY, PALE, FAINT = "#222222", "#8a8a8a", "#c0c0c0", "#e3e3e3"
-BLUE, ORANGE = "#0072b2", "#e07b00"
+BLUE, ORANGE, GREEN = "#0072b2", "#e07b00", "#009e73"
 
 
 @dataclass(frozen=True)
 class Scene:
-    """The state to draw. `matches` holds the numbers of the matched edges."""
+    """One episode's state. `matches` and `options` hold edges: those taken, and the legal ones."""
 
     instance: Instance
     impression: int
     steps_left: int
     matches: np.ndarray
+    options: np.ndarray
+    free: np.ndarray
+    remaining: np.ndarray | None  # each ad's share, if it has a capacity or a budget
 
-    def free(self) -> np.ndarray:
-        free = np.ones(self.instance.n_ads, bool)
-        free[self.instance.edge_ads[self.matches]] = False
-        return free
+    @property
+    def arriving(self) -> list[int]:
+        return [self.impression] * (self.steps_left > 0 and self.impression < len(self.types))
 
-    def options(self) -> np.ndarray:
-        """The edges that the arrival in hand may take."""
-        start, stop = self.instance.indptr[self.impression : self.impression + 2]
-        edges = np.arange(start, stop if self.steps_left else start)
-        return edges[self.free()[self.instance.edge_ads[edges]]]
+    @property
+    def types(self) -> tuple[str, ...]:
+        return self.instance.impression_labels
 
     def headline(self) -> str:
-        instance = self.instance
-        reward = np.sort(instance.edge_weights[self.matches]).sum()
-        score = f"{len(self.matches)} of {instance.n_ads} ads matched, reward {reward:.6g}"
+        instance, count = self.instance, len(self.matches)
+        score = f"{count} of {instance.n_ads} ads matched"
+        if self.remaining is not None:
+            score = f"{count} match{'es' * (count != 1)}"
+        score += f", reward {instance.edge_weights[self.matches].sum():.6g}"
         if not self.steps_left:
             return f"Episode over: {score}"
         step = instance.horizon - self.steps_left + 1
-        arrival = printable(instance.impression_labels[self.impression], 24)
-        return f"Step {step} of {instance.horizon}: type {arrival} arrives; {score}"
+        what = f"type {printable(self.types[self.impression], 24)}" if self.arriving else "nothing"
+        return f"Step {step} of {instance.horizon}: {what} arrives; {score}"
 
 
-def render(scene: Scene, mode: str) -> Any:
-    """Text for the mode "ansi", and an (H, W, 3) uint8 array for "rgb_array"."""
-    return _text(scene) if mode == "ansi" else _picture(scene)
+def render(family: Family, state: State, matches: list[list[int]], mode: str) -> tuple[Any, ...]:
+    """For each row, text in the mode "ansi", and an (H, W, 3) uint8 array in "rgb_array"."""
+    frames = []
+    for c, (k, i, t) in enumerate(zip(*state[:3], strict=True)):
+        instance, remaining = family[k], None
+        edges = np.arange(*instance.arrival_indptr[i : i + 2])
+        options = edges[state.masks[c, instance.edge_ads[edges]] != 0]
+        if state.stock is not None and instance.supply:
+            remaining = share_left(state.stock[c], instance.supply.stock)
+        taken, free = np.array(matches[c], np.int64), state.available[c] != 0
+        scene = Scene(instance, int(i), int(t), taken, options, free, remaining)
+        frames.append(_text(scene) if mode == "ansi" else _picture(scene))
+    return tuple(frames)
 
 
 def _text(scene: Scene) -> str:
-    instance, options = scene.instance, scene.options()
-    marks = np.where(scene.free(), ".", "x")
+    instance, options = scene.instance, scene.options
+    marks = np.where(scene.free, ".", "x")
     marks[instance.edge_ads[options]] = "o"
-    lines = [scene.headline(), "Ads (o legal, . free, x matched):"]
+    spent = "matched" if scene.remaining is None else "used up"
+    lines = [scene.headline(), f"Ads (o legal, . free, x {spent}):"]
     lines += ["".join(marks[start : start + 100]) for start in range(0, len(marks), 100)]
+    if scene.remaining is not None and len(marks) <= 100:
+        lines.append("Left: " + " ".join(f"{share:.0%}" for share in scene.remaining))
     if scene.steps_left:
         shown = options[:MOST_NAMES]
         names = [
@@ -104,21 +122,28 @@ class _Canvas:
 
 
 def _picture(scene: Scene) -> np.ndarray:
-    instance, canvas, options = scene.instance, _Canvas(), scene.options()
+    instance, canvas, options = scene.instance, _Canvas(), scene.options
     type_x, ad_x = _spread(instance.n_impressions), _spread(instance.n_ads)
     thick = 2.5 if max(len(type_x), len(ad_x)) <= 30 else 1.0
 
     # Only edges to free ads still matter, and past a number they are a grey wash.
-    alive = np.flatnonzero(scene.free()[instance.edge_ads])
+    alive = np.flatnonzero(scene.free[instance.edge_ads])
     layers = [(alive, PALE if thick > 1 else FAINT, 1.0)] * (instance.n_edges <= MOST_LINES)
-    for edges, colour, width in [*layers, (scene.matches, BLUE, thick), (options, ORANGE, 2.5)]:
+    layers += [(np.unique(scene.matches), BLUE, thick), (options, ORANGE, 2.5)]
+    for edges, colour, width in layers:
         for i, j in zip(instance.edge_impressions[edges], instance.edge_ads[edges], strict=True):
             canvas.line((type_x[i], TYPES_Y), (ad_x[j], ADS_Y), colour, width)
 
-    arriving = [scene.impression] * bool(scene.steps_left)
-    _nodes(canvas, type_x, TYPES_Y, instance.impression_labels, [], arriving, -1)
-    taken, legal = instance.edge_ads[scene.matches], instance.edge_ads[options]
+    _nodes(canvas, type_x, TYPES_Y, scene.types, [], scene.arriving, -1)
+    taken, legal = np.flatnonzero(~scene.free), instance.edge_ads[options]
     _nodes(canvas, ad_x, ADS_Y, instance.ad_labels, taken, legal, 1)
+    if scene.remaining is not None:
+        width = min(26.0, 0.8 * (WIDTH - MARGIN - 20) / len(ad_x))
+        for x, share in list(zip(ad_x, scene.remaining, strict=True))[:: 1 + len(ad_x) // WIDTH]:
+            canvas.line((x, GAUGE_Y), (x, GAUGE_Y - 24), FAINT, width)
+            if share:
+                canvas.line((x, GAUGE_Y), (x, GAUGE_Y - 24 * share), GREEN, width)
+        canvas.text(16, GAUGE_Y - 12, "left", 14, GREY, "lm")
     if instance.weighted and len(options) <= MOST_NAMES and thick > 1:
         for edge, j in zip(options, legal, strict=True):
             canvas.text(ad_x[j], ADS_Y + 42, f"{instance.edge_weights[edge]:.3g}", 12, ORANGE, "mm")
@@ -126,7 +151,8 @@ def _picture(scene: Scene) -> np.ndarray:
     canvas.text(16, 28, scene.headline(), 19, INK, "lm")
     canvas.text(16, TYPES_Y, "types", 14, GREY, "lm")
     canvas.text(16, ADS_Y, "ads", 14, GREY, "lm")
-    key = [("white", "free"), (BLUE, "matched"), (ORANGE, "arrival and its options")]
+    spent = "matched" if scene.remaining is None else "used up"
+    key = [("white", "free"), (BLUE, spent), (ORANGE, "arrival and its options")]
     for x, (fill, meaning) in zip((MARGIN + 10, MARGIN + 90, MARGIN + 200), key, strict=True):
         canvas.dot(x, HEIGHT - 20, 6, fill, GREY if fill == "white" else fill)
         canvas.text(x + 12, HEIGHT - 20, meaning, 13, INK, "lm")

@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from obm_gym.envs import common
-from obm_gym.envs.common import Observation
+from obm_gym.envs.observations import KEYS, Observation, State
 from obm_gym.instances import arrivals
-from obm_gym.readers.loading import DEFAULT_SPEC, InstanceLike, load_instance
+from obm_gym.instances.supply import fits, full_stock, spend
+from obm_gym.readers.families import ProblemLike
+from obm_gym.readers.loading import DEFAULT_SPEC
 
 
-class OBMEnv(gym.Env[Observation, Any]):
-    """Online bipartite matching with i.i.d. arrivals.
+class OBMEnv(common.Base, gym.Env[Observation, Any]):
+    """Online bipartite matching: `gym.make("OBM-v0")`.
 
     Impressions of n types arrive at random, one at a time, for T steps. Each must at once be
-    matched to a free compatible ad, one of m, or discarded. An ad is matched at most once.
+    matched to a compatible ad, one of m, or discarded. An ad is matched once, unless the instance
+    gives it a capacity or a budget.
+
+    ```python
+    env = gym.make("OBM-v0", instance="random:n=20,p=0.2,weights=uniform")
+    obs, info = env.reset(seed=0)
+    obs, reward, terminated, truncated, info = env.step(obs["action_mask"].argmax())
+    ```
 
     ## Actions
 
@@ -31,10 +41,12 @@ class OBMEnv(gym.Env[Observation, Any]):
     | key           | space                | meaning                                             |
     |---------------|----------------------|-----------------------------------------------------|
     | `impression`  | `Discrete(n)`        | the type that just arrived                          |
-    | `available`   | `MultiBinary(m)`     | ads not yet matched                                 |
-    | `action_mask` | `MultiBinary(m + 1)` | available neighbours, then discard (always legal)   |
+    | `available`   | `MultiBinary(m)`     | ads that can still take some edge                   |
+    | `action_mask` | `MultiBinary(m + 1)` | the legal ads, then discard (always legal)          |
     | `time_left`   | `Box(0, 1, (1,))`    | t / T, with t counting the arrival in hand          |
+    | `remaining`   | `Box(0, 1, (m,))`    | the share left of each capacity or budget, if any   |
 
+    Where nothing may arrive, `impression` is `Discrete(n + 1)`, and n is such a step.
     The mask is also `info["action_mask"]` (int8) and `action_masks()` (bool). After the last
     step, `time_left` is 0, `impression` repeats the last arrival, and only discard is unmasked.
 
@@ -46,61 +58,62 @@ class OBMEnv(gym.Env[Observation, Any]):
 
     `terminated` after exactly T steps, and never `truncated`. Arrivals depend on the seed and on
     the number of resets since, never on actions. `reset(options={"arrivals": [...]})` replays T
-    given types.
+    given types, and `{"instance": k}` picks a family's member, which is `info["instance"]`.
 
-    ## Arguments
-
-    - `instance`: an `Instance`, a spec such as "random:n=100,p=0.1", or a file's path.
-    - `invalid_action`: "discard", or "raise" to refuse a masked action.
-    - `render_mode`: None, "ansi" or "rgb_array".
+    Args:
+        instance: An `Instance`, a spec such as "random:n=100,p=0.1", a file's path, or a family.
+        invalid_action: "discard", or "raise" to refuse a masked action.
+        render_mode: None, "ansi" or "rgb_array".
+        observe: More keys. "weights" adds the arrival's m edge weights. "graph" adds the n by m
+            weights, and `demand`, each type's expected arrivals after the one in hand.
+        **options: Those of `load_instance`, such as `horizon` or `capacities`.
     """
 
     metadata = {"render_modes": common.RENDER_MODES, "render_fps": common.RENDER_FPS}  # noqa: RUF012
 
     def __init__(
         self,
-        instance: InstanceLike = DEFAULT_SPEC,
+        instance: ProblemLike = DEFAULT_SPEC,
         invalid_action: str = "discard",
         render_mode: str | None = None,
+        observe: Iterable[str] = (),
+        **options: Any,
     ) -> None:
-        common.check_settings(render_mode, invalid_action)
-        self.instance = load_instance(instance)
-        self.invalid_action = invalid_action
-        self.render_mode = render_mode
-        self.observation_space = common.observation_space(self.instance)
+        self._configure(instance, invalid_action, render_mode, observe, options)
+        self.observation_space = self.observer.space
         self.action_space = gym.spaces.Discrete(self.instance.n_ads + 1)
 
-        self._table = arrivals.alias_table(self.instance)
-        self._indptr: list[int] = self.instance.indptr.tolist()
+        self._plain = self.observer.plain and not self._drawn
         self._keyed_by: np.random.Generator | None = None
         self._key = np.uint64(0)
-        self._episode = 0
-        self._arrivals = np.empty(0, np.int64)
-        self._available = np.ones(self.instance.n_ads, np.int8)
-        self._mask = np.zeros(self.instance.n_ads + 1, np.int8)
-        self._impression = 0
-        self._steps_left = 0
-        self._matches: list[int] = []  # edges, in the order matched
+        self._episode = self._member = self._impression = self._steps_left = 0
+        self._indptr: list[int] = self.instance.arrival_indptr.tolist()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        replay = common.reset_options(options, "arrivals").get("arrivals")
-        if replay is not None:
-            replay = arrivals.checked_arrivals(self.instance, [replay])[0]
+        settings = self._reset_options(options)
+        if (member := settings.get("instance")) is not None:
+            member = self._checked_member(member)
+        if (replay := settings.get("arrivals")) is not None:
+            named = self.family[member or 0]
+            replay = arrivals.checked_arrivals(named, [replay], self.family.may_idle)
         super().reset(seed=common.checked_seed(seed))
         if self.np_random is not self._keyed_by:
             self._keyed_by = self.np_random
             self._key, self._episode = arrivals.draw_key(self.np_random), 0
-        if replay is None:
-            key = arrivals.episode_keys(self._key, range(self._episode, self._episode + 1))
-            steps = np.arange(self.instance.horizon, dtype=np.uint64)
-            replay = arrivals.arrival(arrivals.mix(key, steps), *self._table)
-        self._arrivals = replay
+        key = arrivals.episode_keys(self._key, range(self._episode, self._episode + 1))
+        if self._drawn:
+            self._member = int(self.family.draw(key)[0]) if member is None else member
+            self.instance = self.family[self._member]
+            self._indptr = self.instance.arrival_indptr.tolist()
+        instance = self.instance
+        self._arrivals = (arrivals.draw_episodes(instance, key) if replay is None else replay)[0]
         self._episode += 1
-        self._available.fill(1)
-        self._matches = []
-        self._steps_left = self.instance.horizon
+        self._supply = instance.supply
+        self._available, self.stock = full_stock(self._supply, (instance.n_ads,))
+        self._matches: list[int] = []  # edges, in the order matched
+        self._steps_left = instance.horizon
         return self._advance(False)
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -115,7 +128,7 @@ class OBMEnv(gym.Env[Observation, Any]):
             if self._mask[ad]:
                 edge = bisect_left(instance.edge_ads.data, ad, self._indptr[i], self._indptr[i + 1])
                 reward = instance.edge_weights.item(edge)
-                self._available[ad] = 0
+                spend(self._available, self.stock, self._supply, ad, ad, edge)
                 self._matches.append(edge)
             elif self.invalid_action == "raise":
                 raise common.masked_action(ad, i)
@@ -133,8 +146,9 @@ class OBMEnv(gym.Env[Observation, Any]):
         impression = self._arrivals[-t or -1]
         if t:
             i = self._impression = int(impression)
-            neighbours = instance.edge_ads[self._indptr[i] : self._indptr[i + 1]]
-            mask[neighbours] = self._available[neighbours]
+            ads = instance.edge_ads[edges := slice(self._indptr[i], self._indptr[i + 1])]
+            mask[ads] = fits(self._available, self.stock, self._supply, ads, edges)
+        # The four keys of `KEYS` that every env has, written out for speed.
         time_left = np.empty(1, np.float32)
         time_left[0] = t / instance.horizon
         observation = {
@@ -143,13 +157,28 @@ class OBMEnv(gym.Env[Observation, Any]):
             "action_mask": mask.copy(),
             "time_left": time_left,
         }
-        return observation, {"action_mask": mask.copy(), "invalid_action": invalid}
+        info = {"action_mask": mask.copy(), "invalid_action": invalid}
+        return (observation, info) if self._plain else self._extended(observation, info)
+
+    def _extended(self, observation: Observation, info: Any) -> tuple[Observation, dict[str, Any]]:
+        if keys := self.observer.extra_keys:
+            state = self._state()
+            observation |= {key: KEYS[key].value(self.observer, state)[0] for key in keys}
+        info["action_mask"] = self.observer.offered(info["action_mask"])
+        if self._drawn:
+            info["instance"] = self._member
+        return self.observer.finish(observation), info
+
+    def _state(self) -> State:
+        counters = np.array([[self._member], [self._impression], [self._steps_left]])
+        stock = None if self.stock is None else self.stock[None]
+        return State._make([*counters, self._available[None], stock, self._mask[None]])
 
     def action_masks(self) -> np.ndarray:
         """Which actions are legal now, under the name that MaskablePPO looks for."""
         if not self._episode:
             raise common.NoEpisodeError
-        return self._mask.astype(bool)
+        return self.observer.offered(self._mask).astype(bool)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -157,9 +186,10 @@ class OBMEnv(gym.Env[Observation, Any]):
             return None
         if not self._episode:
             raise common.NoEpisodeError
-        from obm_gym.envs.rendering import Scene, render
+        from obm_gym.envs.rendering import render
 
-        matches = np.array(self._matches, np.int64)
-        return render(
-            Scene(self.instance, self._impression, self._steps_left, matches), self.render_mode
-        )
+        return render(self.family, self._state(), [self._matches], self.render_mode)[0]
+
+
+class OBMFlatEnv(common.Flat, OBMEnv):
+    """`gym.make("OBMFlat-v0")`."""

@@ -9,64 +9,85 @@ from llvmlite import ir
 from numba import void
 from numba.extending import intrinsic
 
-from obm_gym.compiled import U, kernel
-from obm_gym.instances.arrival_kernels import arrival, mix
-from obm_gym.instances.graph_kernels import edge_between
+from obm_gym.compiled import COMPILING, U, kernel
+from obm_gym.instances.kernels import arrival, edge_between, fits, mix, spend
 
-# Rows of the counters, which have a column per copy.
-IMPRESSION, STEPS_LEFT, EPISODES = range(3)
+# Rows of the counters, which have a column per copy. ROW is the arrival's row in the family.
+ROW, STEPS_LEFT, EPISODES, MEMBER = range(4)
 LANES = 32  # the bytes of a mask that one instruction writes
 
 
 @kernel
-def look_up_weights(
-    actions: np.ndarray,
-    counters: np.ndarray,
-    indptr: np.ndarray,
-    ads: np.ndarray,
-    weights: np.ndarray,
-    rewards: np.ndarray,
-) -> None:
-    """Write the weight of each action's edge, or 0 if there is none."""
+def outside(actions: np.ndarray, m: int) -> bool:
+    """Whether some action is outside the space."""
+    stray = False
     for c in range(len(actions)):
-        edge = edge_between(indptr, ads, counters[IMPRESSION, c], actions[c])
-        rewards[c] = weights[edge] if edge >= 0 else 0.0
+        stray |= (actions[c] < 0) | (actions[c] > m)
+    return stray
 
 
 @kernel
-def act(
+def act_by_edges(
     actions: np.ndarray,
     counters: np.ndarray,
     available: np.ndarray,
-    weights: np.ndarray,
     rewards: np.ndarray,
-    terminated: np.ndarray,
-    invalid: np.ndarray,
+    flags: np.ndarray,
+    indptr: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    stock: Any,
+    supply: Any,
 ) -> int:
     """Apply the actions, and return how many copies had ended. They get -1 steps left.
 
-    `weights` is a table by type and action. If it is empty, `rewards` holds the edges' already.
-    If an action is outside the space, nothing is done and the result is -1.
+    `flags` gets a row each for terminated, truncated and invalid. If an action is outside the
+    space, nothing is done and the result is -1.
     """
     copies, m = available.shape
-    largest = U(0)
-    for c in range(copies):
-        largest = max(largest, U(actions[c]))
-    if largest > U(m):
+    if outside(actions, m):
         return -1
-    if len(weights):
-        for c in range(copies):
-            rewards[c] = weights[U(counters[IMPRESSION, c]), U(actions[c])]
+    for c in range(copies):
+        ad, rewards[c] = actions[c], 0.0
+        edge = edge_between(indptr, ads, counters[ROW, c], ad)
+        if edge >= 0 and counters[STEPS_LEFT, c] and fits(available, stock, supply, (c, ad), edge):
+            rewards[c] = weights[edge]
+            spend(available, stock, supply, (c, ad), counters[MEMBER, c] * m + ad, edge)
+    return _count_down(actions, counters, m, rewards, flags)
+
+
+@kernel
+def act_by_table(
+    actions: np.ndarray,
+    counters: np.ndarray,
+    available: np.ndarray,
+    rewards: np.ndarray,
+    flags: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    """`act_by_edges` with no branch, for ads of one use, from weights by row and action."""
+    copies, m = available.shape
+    if outside(actions, m):
+        return -1
+    for c in range(copies):
+        rewards[c] = weights[U(counters[ROW, c]), U(actions[c])]
     for c in range(copies):
         ad = min(U(actions[c]), U(m - 1))  # a discard has no reward, so it changes nothing
         matched = (rewards[c] > 0) & (available[c, ad] != 0) & (counters[STEPS_LEFT, c] > 0)
         rewards[c] *= matched
         available[c, ad] &= not matched
+    return _count_down(actions, counters, m, rewards, flags)
+
+
+@kernel
+def _count_down(
+    actions: np.ndarray, counters: np.ndarray, m: int, rewards: np.ndarray, flags: np.ndarray
+) -> int:
     overdue = 0
-    for c in range(copies):  # apart from the look-ups, so that it vectorises
+    for c in range(len(actions)):  # apart from the look-ups, so that it vectorises
         t = counters[STEPS_LEFT, c]
-        invalid[c] = (rewards[c] == 0) & (actions[c] < m) & (t > 0)
-        terminated[c] = t == 1
+        flags[0, c], flags[1, c] = t == 1, False
+        flags[2, c] = (rewards[c] == 0) & (actions[c] < m) & (t > 0)
         counters[STEPS_LEFT, c] = t - 1
         overdue += t == 0
     return overdue
@@ -76,19 +97,22 @@ def act(
 def draw(
     counters: np.ndarray,
     keys: np.ndarray,
+    n: int,
     horizon: int,
     keep: np.ndarray,
     alias: np.ndarray,
-    time_left: np.ndarray,
-) -> None:
-    """Put each running copy's next arrival in hand, and write t / T."""
-    bits = np.empty(len(keys), np.uint64)
+    periods: Any,
+) -> np.ndarray:
+    """Put each copy's arrival in hand, and return them. One that has ended repeats its last."""
+    bits, types = np.empty(len(keys), np.uint64), np.empty(len(keys), np.int64)
     for c in range(len(keys)):
-        t = counters[STEPS_LEFT, c]
-        # A copy that has ended repeats its last arrival.
-        bits[c], time_left[c] = mix(keys[c], U(horizon - max(t, 1))), t / horizon
+        bits[c] = mix(keys[c], U(horizon - max(counters[STEPS_LEFT, c], 1)))
     for c in range(len(keys)):
-        counters[IMPRESSION, c] = arrival(bits[c], keep, alias)
+        step = horizon - max(counters[STEPS_LEFT, c], 1)
+        types[c] = arrival(bits[c], step, counters[MEMBER, c], keep, alias, periods)
+    for c in range(len(keys)):
+        counters[ROW, c] = counters[MEMBER, c] * (n + 1) + types[c]
+    return types
 
 
 @kernel
@@ -97,16 +121,18 @@ def fill_masks(
     available: np.ndarray,
     indptr: np.ndarray,
     ads: np.ndarray,
+    stock: Any,
+    supply: Any,
     masks: np.ndarray,
 ) -> None:
     """Write the legal actions into zeroed `masks`."""
     for c in range(len(masks)):
         masks[c, masks.shape[1] - 1] = 1
         if counters[STEPS_LEFT, c]:
-            i = U(counters[IMPRESSION, c])
+            i = U(counters[ROW, c])
             for edge in range(U(indptr[i]), U(indptr[i + U(1)])):
                 ad = U(ads[edge])
-                masks[c, ad] = available[c, ad]
+                masks[c, ad] = fits(available, stock, supply, (c, ad), edge)
 
 
 @intrinsic
@@ -125,16 +151,16 @@ def _and_lanes(_: Any, out: Any, left: Any, right: Any) -> Any:
 def intersect_masks(
     counters: np.ndarray, available: np.ndarray, neighbours: np.ndarray, masks: np.ndarray
 ) -> None:
-    """Write the legal actions from a table by type and ad. All three arrays are in C order.
+    """Write the legal actions for ads of one use, from a table by row and ad, all in C order.
 
     The table's rows are padded to a multiple of LANES, and its last, for ended copies, is zero.
     """
     (copies, m), (rows, width) = available.shape, neighbours.shape
     mask, free, table = masks.ctypes.data, available.ctypes.data, neighbours.ctypes.data
     for c in range(copies):
-        i = counters[IMPRESSION, c] if counters[STEPS_LEFT, c] else rows - 1
+        i = counters[ROW, c] if counters[STEPS_LEFT, c] else rows - 1
         # A block may spill into later rows, which are written next, but not past the last.
-        if (copies - c) * m >= width:
+        if COMPILING and (copies - c) * m >= width:
             for ad in range(0, m, LANES):
                 _and_lanes(mask + c * (m + 1) + ad, free + c * m + ad, table + i * width + ad)
         else:

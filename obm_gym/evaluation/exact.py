@@ -1,4 +1,4 @@
-"""Scoring with no sampling error: carry the distribution of the free ads forward in time."""
+"""Scoring with no sampling error: carry the distribution of what is left forward in time."""
 
 from __future__ import annotations
 
@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from obm_gym import limits
-from obm_gym.ceilings.components import live_edges
 from obm_gym.compiled import spans
+from obm_gym.evaluation.moves import INVALID, edges_taken
 from obm_gym.evaluation.result import Evaluation
-from obm_gym.evaluation.sampled import INVALID, edges_taken
 from obm_gym.instances.instance import Instance
-from obm_gym.policies.adapters import FunctionAgent, ModelAgent
+from obm_gym.instances.supply import full_stock, spend
+from obm_gym.policies.adapters import Adapter, FunctionAgent, ModelAgent
 from obm_gym.policies.agent import Agent
 from obm_gym.policies.markov import SAMPLE_IT, MarkovCheck, no_exact_value
 from obm_gym.policies.snapshot import is_ours
@@ -22,7 +23,9 @@ from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
 MAX_DECISIONS = 1.2e9  # (step, free ads, type) triples: about 22 ads
-MAX_FOREIGN_DECISIONS = 2e7  # for a function or a model, which are slower to ask
+MAX_BATCH_DECISIONS, MAX_FUNCTION_DECISIONS = 1e8, 2e7  # users' policies are slower to ask
+MAX_LEVELS = 5_000_000  # amounts of one budget, times its distinct bids
+COUNTLESS = 1e18
 BATCH_CELLS = 500_000
 
 
@@ -39,20 +42,53 @@ class Decisions:
 
 def exact_decisions(instance: Instance) -> float:
     """The most decisions that exact scoring can meet, whatever the agent."""
-    m = len(np.unique(instance.edge_ads[live_edges(instance)]))
-    sets = total = 0
-    for taken in range(min(m + 1, instance.horizon)):
-        sets += math.comb(m, taken)
-        total += sets
-        if total > 1e18:
+    law, horizon = instance.law, instance.horizon
+    counts = _states_by_matches(instance)
+    outcomes = np.diff(law.periods.indptr) + (law.idle > 0)
+    steps = np.arange(min(len(counts), horizon))
+    early = float(np.cumsum(counts)[steps] @ outcomes[law.period(steps)])
+    return early + float(counts.sum() * (np.diff(np.maximum(law.starts, len(steps))) @ outcomes))
+
+
+def _states_by_matches(instance: Instance) -> np.ndarray:
+    """How many states are first reached after 0, 1, ... matches, or enough to show too many."""
+    edges, most = instance.live_edges, instance.horizon - 1
+    ads, counts = instance.edge_ads[edges], [1.0]
+    if not instance.supply:
+        m = len(np.unique(ads))
+        while len(counts) <= min(m, most) and counts[-1] < COUNTLESS:
+            counts.append(float(math.comb(m, len(counts))))
+        return np.array(counts)
+    order, total = np.argsort(ads, kind="stable"), np.ones(1)
+    distinct, starts = np.unique(ads[order], return_index=True)
+    for ad, costs in zip(
+        distinct, np.split(instance.supply.costs[edges[order]], starts)[1:], strict=True
+    ):
+        own = _levels_by_matches(int(instance.supply.stock[ad]), np.unique(costs), most)
+        if len(own) * len(total) > 1e8:
+            return np.array([1, COUNTLESS])
+        if (total := np.convolve(total, own)[: most + 1]).sum() > COUNTLESS:
             break
-    total += sets * max(0, instance.horizon - m - 1)
-    return float(total * int(np.count_nonzero(instance.probabilities)))
+    return total
+
+
+def _levels_by_matches(stock: int, costs: np.ndarray, most: int) -> np.ndarray:
+    """The same for the amounts that one ad can have left."""
+    if len(costs) == 1:
+        return np.ones(min(stock // costs[0], most) + 1)
+    seen, fresh, counts = {stock}, {stock}, [1.0]
+    while fresh and len(counts) <= most:
+        if len(seen) * len(costs) > MAX_LEVELS:
+            return np.array([1, COUNTLESS])
+        fresh = {left - cost for left in fresh for cost in costs.tolist() if cost <= left} - seen
+        seen |= fresh
+        counts.append(len(fresh))
+    return np.array(counts)
 
 
 def check_exact(instance: Instance, most: float = MAX_DECISIONS) -> None:
     """Refuse an instance with too many states to score exactly."""
-    most /= max(1, instance.n_ads / 64)  # a decision costs more where a row of free ads is long
+    most /= max(1, instance.n_ads / (1 if instance.supply else 64))  # a long state costs more
     limits.check_limit("states to score exactly", exact_decisions(instance), most, SAMPLE_IT)
 
 
@@ -61,31 +97,30 @@ def decisions(agent: Agent) -> Iterator[Decisions]:
     instance, m = agent.instance, agent.instance.n_ads
     if agent.kind == "history":
         raise no_exact_value("its choices depend on the episode so far")
-    foreign = isinstance(agent, FunctionAgent | ModelAgent)
-    check_exact(instance, MAX_FOREIGN_DECISIONS if foreign else MAX_DECISIONS)
+    foreign = isinstance(agent, Adapter)
+    most = MAX_FUNCTION_DECISIONS if isinstance(agent, FunctionAgent) else MAX_BATCH_DECISIONS
+    check_exact(instance, most if foreign else MAX_DECISIONS)
     check = MarkovCheck(agent) if foreign or not is_ours(agent) else None
+    width = m + (flatdim(agent.observer.inner_space) // 8 if isinstance(agent, Adapter) else 0)
 
-    types = np.flatnonzero(instance.probabilities)
-    states, chance = _pack(np.ones((1, m), np.int8)), np.ones(1)
+    states, chance = _pack(*full_stock(instance.supply, (1, m))), np.ones(1)
     for t in track(range(instance.horizon, 0, -1), "exact score"):
+        types, odds = instance.law.outcomes(instance.horizon - t)
         reached: list[tuple[np.ndarray, np.ndarray]] = []
-        for span in spans(len(states), max(1, BATCH_CELLS // (len(types) * m))):
+        for span in spans(len(states), max(1, BATCH_CELLS // (len(types) * width))):
             packed = np.repeat(states[span.start : span.stop], len(types), axis=0)
-            available = np.unpackbits(packed, axis=1, count=m, bitorder="little").view(np.int8)
-            turn = agent.turn(np.tile(types, len(span)), available, t)
-            rows, actions, shares = agent.chances(turn)
+            turn = shown = _turn(agent, np.tile(types, len(span)), packed, t)
+            if check and not foreign:  # it gets a copy, in case it writes to it
+                shown = _turn(agent, turn.impressions.copy(), packed, t)
+            rows, actions, shares = answer = agent.chances(shown)
             if isinstance(agent, ModelAgent) and agent.recurrent:
                 raise no_exact_value("the model is recurrent")
             if check:
-                check.record(turn, actions)
-            mass = np.outer(chance[span.start : span.stop], instance.probabilities[types]).ravel()
+                check.record(shown, types, answer)
+            mass = np.outer(chance[span.start : span.stop], odds).ravel()[rows] * shares
             edges = edges_taken(turn, rows, actions)
-            yield Decisions(turn, rows, actions, edges, mass[rows] * shares)
-
-            after, matched = packed[rows], np.flatnonzero(edges >= 0)
-            ads = actions[matched]
-            after[matched, ads >> 3] ^= (1 << (ads & 7)).astype(np.uint8)
-            reached.append(_merge(after, mass[rows] * shares))
+            yield Decisions(turn, rows, actions, edges, mass)
+            reached.append(_merge(_after(instance, packed[rows], actions, edges), mass))
         states, chance = _merge(*(np.concatenate(part) for part in zip(*reached, strict=True)))
     if check:
         check.verify()
@@ -104,9 +139,35 @@ def score_exactly(agent: Agent) -> Evaluation:
     )
 
 
-def _pack(available: np.ndarray) -> np.ndarray:
+# A state is a row of bytes: the stock, or where each ad has one use, a bit for each.
+
+
+def _pack(available: np.ndarray, stock: np.ndarray | None) -> np.ndarray:
+    if stock is not None:
+        return stock.view(np.uint8)
     padded = np.pad(available, ((0, 0), (0, -available.shape[1] % 64)))
     return np.packbits(padded, axis=1, bitorder="little")
+
+
+def _turn(agent: Agent, types: np.ndarray, states: np.ndarray, t: int) -> Turn:
+    if supply := agent.instance.supply:
+        stock = states.view(np.int64).copy()
+        return agent.turn(types, (stock >= supply.cheapest).view(np.int8), t, stock)
+    available = np.unpackbits(states, axis=1, count=agent.instance.n_ads, bitorder="little")
+    return agent.turn(types, available.view(np.int8), t)
+
+
+def _after(
+    instance: Instance, states: np.ndarray, actions: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    matched = np.flatnonzero(edges >= 0)
+    ads = actions[matched]
+    if instance.supply:
+        stock, available = states.view(np.int64), np.empty((len(states), instance.n_ads), np.int8)
+        spend(available, stock, instance.supply, (matched, ads), ads, edges[matched])
+    else:
+        states[matched, ads >> 3] ^= (1 << (ads & 7)).astype(np.uint8)
+    return states
 
 
 def _merge(states: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from obm_gym import limits
-from obm_gym.ceilings.components import live_edges
 from obm_gym.ceilings.exact.optimal import OptimalAgent
 from obm_gym.ceilings.polyhedral.cuts.base import cut_on
 from obm_gym.evaluation.exact import score_exactly
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import Instance, require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 MAX_EDGES, MAX_EDGE_STEPS = 6, 20  # the facets multiply with both
@@ -67,9 +66,10 @@ def facets(instance: InstanceLike) -> list[Facet]:
     """
     problem = load_instance(instance)
     size = problem.n_edges
+    require(problem, "The list of facets")
     limits.check_limit("edges to list facets", size, MAX_EDGES)
     limits.check_limit("edges x steps to list facets", size * problem.horizon, MAX_EDGE_STEPS)
-    if not size or len(live_edges(problem)) < size:
+    if not size or len(problem.live_edges) < size:
         raise ValueError("Q is flat unless there are edges and all their types can arrive.")
 
     # Q is closed downwards, so it holds 0 and a point on each axis.

@@ -16,40 +16,63 @@ from obm_gym.readers.loading import InstanceLike, load_instance
 
 @dataclass(frozen=True, kw_only=True)
 class Mistake:
-    """One state and action. It costs `loss` when it happens, and happens with `probability`."""
+    """One state and a wrong action in it.
 
-    step: int  # from 0
+    Attributes:
+        step: From 0.
+        impression: The type in hand.
+        available: The ads that could still take an edge.
+        action: What the agent did: an ad, or m to discard.
+        best_action: What the optimal policy does.
+        probability: The chance that an episode meets this state and the agent acts so.
+        loss: The expected reward that is lost when it does.
+        left: Each ad's matches or money left, if there are capacities or budgets.
+    """
+
+    step: int
     impression: int
     available: tuple[int, ...]
     action: int
     best_action: int
     probability: float
     loss: float
+    left: tuple[float, ...] | None = None
 
     @property
     def regret(self) -> float:
+        """Its part of the gap."""
         return self.probability * self.loss
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regret:
-    """`table[s, i]` is the expected reward lost on type i at step s. It sums to `gap`."""
+    """An agent's gap to the optimum, and where it arises.
+
+    Attributes:
+        optimum: The best expected reward.
+        value: The agent's.
+        table: (T, n) the expected reward lost at each step on each type. It sums to `gap`.
+        mistakes: The costliest decisions, the worst first.
+    """
 
     optimum: float
     value: float
     table: np.ndarray = field(repr=False)
-    mistakes: tuple[Mistake, ...] = field(repr=False)  # the costliest first
+    mistakes: tuple[Mistake, ...] = field(repr=False)
 
     @property
     def gap(self) -> float:
+        """The optimum less the agent's value."""
         return self.optimum - self.value
 
     @property
     def by_step(self) -> np.ndarray:
+        """(T,) the gap by step."""
         return self.table.sum(axis=1)
 
     @property
     def by_impression(self) -> np.ndarray:
+        """(n,) the gap by type."""
         return self.table.sum(axis=0)
 
 
@@ -59,8 +82,16 @@ def regret(
     """Split the agent's gap to the optimum by step and type, and list its `top` worst decisions.
 
     Each decision loses the best action's value less its own, both followed by optimal play.
-    Weighted by how often the agent meets them, these losses sum exactly to the gap. It takes
-    whatever `evaluate` can score exactly.
+    Weighted by how often the agent meets them, these losses sum exactly to the gap.
+
+    Args:
+        agent: Whatever `evaluate` can score exactly.
+        instance: One instance, small enough for the optimum and for an exact score.
+        top: How many mistakes to list.
+        mask_discard: As for `evaluate`.
+
+    Returns:
+        The gap, its parts, and the worst mistakes.
     """
     problem, top = load_instance(instance), whole_number("top", top)
     steps, best = decisions(as_agent(agent, problem, mask_discard)), None
@@ -77,7 +108,7 @@ def regret(
         losses[matched] -= gains[taken]
         losses[losses <= best.tolerance] = 0
         types = turn.impressions[step.rows]
-        table[horizon - turn.steps_left] += np.bincount(types, step.mass * losses, n)
+        table[turn.step] += np.bincount(types, step.mass * losses, n)[:n]
         value += float(step.mass[matched] @ problem.edge_weights[step.edges[matched]])
         mistakes += _worst(step, losses, best, top)
         mistakes = sorted(mistakes, key=lambda mistake: -mistake.regret)[:top]
@@ -88,16 +119,21 @@ def regret(
 def _worst(step: Decisions, losses: np.ndarray, best: OptimalAgent, top: int) -> list[Mistake]:
     turn, worst = step.turn, np.argsort(-step.mass * losses, kind="stable")[:top]
     rows = step.rows[worst]
-    better = best.choose(best.turn(turn.impressions[rows], turn.available[rows], turn.steps_left))
+    supply, stock = turn.instance.supply, None if turn.stock is None else turn.stock[rows]
+    state = (turn.impressions[rows], turn.available[rows], turn.steps_left, stock)
+    better = best.choose(best.turn(*state))
     return [
         Mistake(
-            step=turn.instance.horizon - turn.steps_left,
+            step=turn.step,
             impression=int(turn.impressions[row]),
             available=tuple(np.flatnonzero(turn.available[row]).tolist()),
             action=int(step.actions[k]),
             best_action=int(best_action),
             probability=float(step.mass[k]),
             loss=float(losses[k]),
+            left=None
+            if turn.stock is None or not supply
+            else tuple((turn.stock[row] * supply.units).tolist()),
         )
         for k, row, best_action in zip(worst, rows, better, strict=True)
         if losses[k]

@@ -6,32 +6,32 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from obm_gym.intervals import Estimate
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Evaluation:
+class Evaluation(Estimate):
     """An agent's expected reward, exact or sampled.
 
     Attributes:
-        stderr: The standard error of `mean`: 0 if exact, NaN for a single episode.
-        rewards: Each episode's total. Empty if exact.
+        mean: The expected reward of an episode.
+        exact: Whether it is a sum over all states, and not a mean over sampled episodes.
         invalid_actions: Masked actions taken: in all episodes, or if exact, expected in one.
-        z: For each edge, the chance that the agent matches it: its point in the polytope Q.
+        z: For each edge, how often the agent matches it in an episode: its point in the polytope
+            Q. Empty on a family.
     """
 
     mean: float
-    stderr: float
     exact: bool
     invalid_actions: float
-    rewards: np.ndarray = field(repr=False)
     z: np.ndarray = field(repr=False)
-
-    @property
-    def episodes(self) -> int:
-        return len(self.rewards)
+    # The mean square of each edge's matches, where an edge can be matched more than once.
+    _z_squares: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def z_stderr(self) -> np.ndarray:
         """The standard error of each entry of z."""
         if self.episodes < 2:
             return np.full_like(self.z, self.stderr)
-        return np.sqrt(self.z * (1 - self.z) / (self.episodes - 1))
+        squares = self.z if self._z_squares is None else self._z_squares
+        return np.sqrt(np.maximum(squares - self.z**2, 0) / (self.episodes - 1))

@@ -2,81 +2,148 @@
 
 from __future__ import annotations
 
+import time
+import warnings
+from functools import partial
+from typing import Any
+
 import numpy as np
+from gymnasium.spaces import flatdim
 from scipy import sparse
 
-from obm_gym.ceilings.result import episodes_error
 from obm_gym.compiled import kernel, spans, thread_map
-from obm_gym.envs.common import outside_space
+from obm_gym.evaluation.moves import INVALID, NO_EDGE, check_legal, edges_taken, take
 from obm_gym.evaluation.result import Evaluation
-from obm_gym.instances.arrival_kernels import Episodes
-from obm_gym.instances.arrivals import episode_keys, mix, seed_key
-from obm_gym.instances.graph_kernels import edge_between, edge_totals
-from obm_gym.policies.adapters import FunctionAgent
+from obm_gym.instances.arrivals import mix, seed_key
+from obm_gym.instances.episodes import Episodes
+from obm_gym.instances.kernels import edge_between, edge_totals
+from obm_gym.instances.supply import full_stock
+from obm_gym.intervals import sampled
+from obm_gym.policies.adapters import Adapter, FunctionAgent
 from obm_gym.policies.agent import Agent
+from obm_gym.policies.snapshot import is_ours
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
 BATCH_CELLS = 1_500_000  # episodes x (ads + steps + tallies) in a batch
 FEWEST_IN_BATCH, MOST_IN_BATCH = 16, 2048
-NO_EDGE, INVALID = -1, -2
+CHECKED_EPISODES = 32  # of a user's `play`, in each batch
+SLOW_SECONDS = 20  # for all the episodes of a function
 
 
 def sample(agent: Agent, source: Episodes) -> Evaluation:
     """Play the episodes. The result does not depend on the batches or the threads."""
-    instance = source.instance
-    # The agent's coin is apart from the arrivals', and says nothing about them.
-    coin = mix(mix(source.key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(agent.seed)))[0]
+    instance, trusted = source.instance, is_ours(agent)
+    coin = coin_key(source, agent.seed)
 
-    def run(span: range) -> tuple[np.ndarray, np.ndarray, int]:
-        arrivals, noise = source.arrivals(span), episode_keys(coin, span)
+    def run(span: range) -> tuple[np.ndarray, np.ndarray, Any, int]:
+        arrivals, noise = source.arrivals(span), source.bits(coin, span)
         if isinstance(agent, FunctionAgent):
             edges = np.array([_play_alone(agent, episode) for episode in arrivals])
         else:
-            quick = agent.play(arrivals, noise)
+            quick = (agent.play if trusted else partial(_checked_play, agent))(arrivals, noise)
             edges = _play_in_step(agent, arrivals, noise) if quick is None else quick
+            if not trusted:
+                check_legal(instance, arrivals, edges)
         totals, uses = edge_totals(edges, instance.edge_weights)
-        return totals, uses, int(np.count_nonzero(edges == INVALID))
+        squares = _squared_uses(edges, instance.n_edges) if instance.supply else 0
+        return totals, uses, squares, int(np.count_nonzero(edges == INVALID))
 
-    width = instance.n_ads + instance.horizon + (0 if agent.tally is None else agent.tally.shape[1])
-    size = int(np.clip(BATCH_CELLS // width, FEWEST_IN_BATCH, MOST_IN_BATCH))
-    size = max(1, min(size, 10 * BATCH_CELLS // width))  # unless even those few are huge
-    if isinstance(agent, FunctionAgent):
-        size = max(1, 20_000 // instance.horizon)
-    batches = spans(source.count, size)
+    batches = spans(source.count, batch_size(agent))
     results = (thread_map if agent.threaded else map)(run, batches)
-    rewards, counts, invalid = [], np.zeros(instance.n_edges), 0
-    for totals, used, mistakes in track(results, "episodes", len(batches)):
+    rewards, sums, started = [], [0, 0, 0], time.monotonic()
+    for totals, *parts in track(results, "episodes", len(batches)):
         rewards.append(totals)
-        counts += used
-        invalid += mistakes
+        sums = [total + part for total, part in zip(sums, parts, strict=True)]
+        if isinstance(agent, FunctionAgent) and len(rewards) == 1:
+            hint_if_slow((time.monotonic() - started) * len(batches))
     values = np.concatenate(rewards)
     return Evaluation(
         mean=float(values.mean()),
-        stderr=episodes_error(values, source),
         exact=False,
-        invalid_actions=invalid,
-        rewards=values,
-        z=counts / source.count,
+        invalid_actions=sums[2],
+        z=np.divide(sums[0], source.count),
+        _z_squares=np.divide(sums[1], source.count) if instance.supply else None,
+        **sampled(values, source),
     )
+
+
+def coin_key(source: Episodes, seed: int) -> np.uint64:
+    """The key of an agent's own chance. It says nothing about the arrivals."""
+    return mix(mix(source.key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(seed)))[0]
+
+
+def step_noise(noise: np.ndarray, step: int) -> np.ndarray:
+    """A step's random bits, from each episode's."""
+    return mix(noise, np.full(1, 2**32 + step, np.uint64))
+
+
+def batch_size(agent: Agent) -> int:
+    """How many episodes to play at once."""
+    instance = agent.instance
+    if isinstance(agent, FunctionAgent):
+        return max(1, 5_000 // instance.horizon)
+    width = instance.n_ads + instance.horizon + (0 if agent.tally is None else agent.tally.shape[1])
+    if isinstance(agent, Adapter) and agent.observer.observe:
+        width += flatdim(agent.observer.inner_space) // 8
+    size = int(np.clip(BATCH_CELLS // width, FEWEST_IN_BATCH, MOST_IN_BATCH))
+    return max(1, min(size, 10 * BATCH_CELLS // width))  # unless even those few are huge
+
+
+def hint_if_slow(seconds: float) -> None:
+    """Point to `BatchPolicy`, if a function will take this long."""
+    if seconds > SLOW_SECONDS:
+        warnings.warn(
+            "This agent is asked about one observation at a time, which is slow. If it can take a "
+            "batch of them, as a neural network can, pass obm_gym.BatchPolicy(function).",
+            stacklevel=2,
+        )
+
+
+def _checked_play(agent: Agent, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
+    """A user's `play`. It sees whole episodes, so some are played again without their future."""
+    if (answer := agent.play(arrivals.copy(), noise.copy())) is None:
+        return None
+    edges = np.asarray(answer)
+    if edges.shape != arrivals.shape or edges.dtype.kind not in "iu":
+        raise ValueError(
+            f"`play` must give an edge's number, or -1, for each arrival: shape {arrivals.shape}, "
+            f"not {edges.dtype} in shape {edges.shape}."
+        )
+    edges = np.ascontiguousarray(edges, np.int64)
+    check_legal(agent.instance, arrivals, edges)
+    few, horizon = slice(CHECKED_EPISODES), arrivals.shape[1]
+    try:
+        agree = np.array_equal(_play_in_step(agent, arrivals[few], noise[few]), edges[few])
+    except NotImplementedError:  # `play` is its only rule, so change the future and ask again
+        known = np.arange(horizon) <= np.arange(len(edges))[:, None] % horizon
+        again = agent.play(np.where(known, arrivals, np.roll(arrivals, 1, axis=0)), noise.copy())
+        agree = np.array_equal(np.asarray(again)[known], edges[known])
+    if not agree:
+        raise ValueError(
+            "The agent's `play` takes other edges than it does one arrival at a time. It must "
+            "agree with `scores`, and must not look at later arrivals."
+        )
+    return edges
 
 
 def _play_in_step(agent: Agent, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray:
     instance, count = agent.instance, len(arrivals)
-    available = np.ones((count, instance.n_ads), np.int8)
+    available, stock = full_stock(instance.supply, (count, instance.n_ads))
     tally = sparse.csr_array((instance.n_ads, 0) if agent.tally is None else agent.tally)
-    tallies = np.tile(np.asarray(tally.sum(axis=0), np.float64), (count, 1))
+    tallies = np.tile(np.asarray(available[0] @ (1.0 * tally), np.float64), (count, 1))
     terms = (tally.indptr.astype(np.int64), tally.indices.astype(np.int64), 1.0 * tally.data)
     memory, edges = agent.begin(noise), np.empty((instance.horizon, count), np.int64)
+    rows, state = np.arange(count), (available, stock, instance.supply, tallies)
     for step in range(instance.horizon):
         # A copy, since a view would hand the agent the later arrivals too.
         impressions = arrivals[:, step].copy()
-        turn = Turn(instance, impressions, available, instance.horizon - step)
+        turn = Turn(instance, impressions, available, instance.horizon - step, stock)
         turn.memory, turn.tallies = memory, tallies
         if agent.kind != "deterministic":
-            turn.noise = mix(noise, np.full(1, 2**32 + step, np.uint64))
-        edges[step] = edges_taken(turn, np.arange(count), agent.choose(turn))
-        _take(edges[step], instance.edge_ads, available, tallies, *terms)
+            turn.noise = step_noise(noise, step)
+        edges[step] = edges_taken(turn, rows, np.asarray(agent.choose(turn)))
+        take(edges[step], instance.edge_ads, *state, *terms)
         memory = turn.memory
     return np.ascontiguousarray(edges.T)
 
@@ -84,7 +151,7 @@ def _play_in_step(agent: Agent, arrivals: np.ndarray, noise: np.ndarray) -> np.n
 def _play_alone(agent: FunctionAgent, arrivals: np.ndarray) -> np.ndarray:
     """One episode, through the env itself."""
     instance, env = agent.instance, agent.env
-    observation, _ = env.reset(options={"arrivals": arrivals})
+    observation, _ = env.reset(options={"arrivals": arrivals, "instance": agent.member})
     edges = np.full(len(arrivals), NO_EDGE)
     for step, i in enumerate(arrivals):
         action = agent.ask(observation)
@@ -96,50 +163,16 @@ def _play_alone(agent: FunctionAgent, arrivals: np.ndarray) -> np.ndarray:
     return edges
 
 
-def edges_taken(turn: Turn, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """The edge that each action takes in its row, or NO_EDGE, or INVALID if it is masked."""
-    instance = turn.instance
-    graph = (instance.indptr, instance.edge_ads)
-    edges, stray = _edges_taken(*graph, turn.impressions, turn.available, rows, actions)
-    if stray >= 0:
-        raise outside_space(int(actions[stray]), instance.n_ads)
-    return edges
-
-
 @kernel
-def _edges_taken(
-    indptr: np.ndarray,
-    ads: np.ndarray,
-    impressions: np.ndarray,
-    available: np.ndarray,
-    rows: np.ndarray,
-    actions: np.ndarray,
-) -> tuple[np.ndarray, int]:
-    m, edges = available.shape[1], np.empty(len(rows), np.int64)
-    for k in range(len(rows)):
-        row, ad = rows[k], actions[k]
-        if not 0 <= ad <= m:
-            return edges, k
-        edges[k] = NO_EDGE
-        if ad < m:
-            edge = edge_between(indptr, ads, impressions[row], ad)
-            edges[k] = edge if edge >= 0 and available[row, ad] else INVALID
-    return edges, -1
-
-
-@kernel
-def _take(
-    edges: np.ndarray,
-    ads: np.ndarray,
-    available: np.ndarray,
-    tallies: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    amounts: np.ndarray,
-) -> None:
-    for row in range(len(edges)):
-        if edges[row] >= 0:
-            ad = ads[edges[row]]
-            available[row, ad] = 0
-            for k in range(starts[ad], starts[ad + 1]):
-                tallies[row, columns[k]] -= amounts[k]
+def _squared_uses(edges: np.ndarray, n_edges: int) -> np.ndarray:
+    """For each edge, the sum over episodes of the square of its matches."""
+    squares, uses = np.zeros(n_edges), np.zeros(n_edges)
+    for episode in edges:
+        for edge in episode:
+            if edge >= 0:
+                squares[edge] += 2 * uses[edge] + 1
+                uses[edge] += 1
+        for edge in episode:
+            if edge >= 0:
+                uses[edge] = 0
+    return squares

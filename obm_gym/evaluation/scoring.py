@@ -7,12 +7,12 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from obm_gym.ceilings.result import standard_error
 from obm_gym.errors import checked_confidence, whole_number
 from obm_gym.evaluation.exact import score_exactly
 from obm_gym.evaluation.result import Evaluation
 from obm_gym.evaluation.sampled import sample
-from obm_gym.instances.arrival_kernels import Episodes
+from obm_gym.instances.episodes import Episodes
+from obm_gym.intervals import standard_error
 from obm_gym.policies.adapters import as_agent
 from obm_gym.readers.loading import InstanceLike, load_instance
 

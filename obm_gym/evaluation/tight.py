@@ -13,7 +13,7 @@ from obm_gym.ceilings.polyhedral.cuts.stars import PREFIXES, edge_cuts, star_cut
 from obm_gym.ceilings.polyhedral.cuts.subgraph import all_subgraph_cuts, all_subsets
 from obm_gym.errors import positive_number
 from obm_gym.evaluation.polytope import per_edge
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import Instance, require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 LISTED_DEGREE = 12
@@ -33,6 +33,7 @@ def tight_inequalities(
     `tolerance` to a few of its standard errors.
     """
     problem, families = load_instance(instance), checked_families(cuts)
+    require(problem, "The list of the paper's inequalities")
     point, floor = per_edge(problem, z, "z"), -positive_number("tolerance", tolerance)
     found = list(_node_rows(problem, point, floor))
     for family in families:

@@ -1,38 +1,43 @@
-"""Generated instances, named by specs such as "random:n=100,p=0.1,seed=0"."""
+"""The graphs that specs name. Each is a function of its settings and of uniform draws."""
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from obm_gym import limits
-from obm_gym.errors import one_of, whole_number
-from obm_gym.instances.instance import Instance
 
-# Edges as (types, ads), and the shape.
-Graph = tuple[np.ndarray, np.ndarray, tuple[int, int]]
-Draw = Callable[[int], np.ndarray]
+Draw = Callable[[int], np.ndarray]  # that many numbers from (0, 1)
 
 
-def _regular(draw: Draw, n: int, k: int) -> Graph:
+class Drawn(NamedTuple):
+    """A generator's edges, and whatever else of the instance it decides."""
+
+    types: np.ndarray
+    ads: np.ndarray
+    shape: tuple[int, int]
+    weights: np.ndarray | None = None
+    arguments: dict[str, Any] | None = None  # of `Instance`
+
+
+def regular(draw: Draw, n: int, k: int) -> Drawn:
     """Section 5 of the paper: type i has ads i to i + k - 1, modulo n."""
     if k > n:
         raise ValueError(f"A type cannot have {k} of {n} ads. Use n of at least {k}.")
     limits.check_size(n, n, n * k)
     types = np.repeat(np.arange(n), k)
-    return types, (types + np.tile(np.arange(k), n)) % n, (n, n)
+    return Drawn(types, (types + np.tile(np.arange(k), n)) % n, (n, n))
 
 
-def _cycle(draw: Draw, n: int = 10) -> Graph:
+def cycle(draw: Draw, n: int = 10) -> Drawn:
     """One cycle through 2n nodes."""
-    return _regular(draw, n, 2)
+    return regular(draw, n, 2)
 
 
-def _random(draw: Draw, n: int, p: float, m: int | None = None) -> Graph:
+def random(draw: Draw, n: int, p: float, m: int | None = None) -> Drawn:
     """Each edge is present, independently, with chance p."""
     m = m or n
     if not 0 <= p <= 1:
@@ -48,83 +53,79 @@ def _random(draw: Draw, n: int, p: float, m: int | None = None) -> Graph:
         chunks.append(cells[cells < n * m])
         last = cells[-1]
     types, ads = np.divmod(np.concatenate(chunks).astype(np.int64), m)
-    return types, ads, (n, m)
+    return Drawn(types, ads, (n, m))
 
 
-def _triangular(draw: Draw, n: int) -> Graph:
+def triangular(draw: Draw, n: int) -> Drawn:
     """Type i has ads 0 to i, so the lowest index is always the worst choice."""
     limits.check_size(n, n, n * (n + 1) // 2)
     types, ads = np.tril_indices(n)
-    return types, ads, (n, n)
+    return Drawn(types, ads, (n, n))
 
 
-FAMILIES: dict[str, Callable[..., Graph]] = {
-    "cycle": _cycle,
-    "regular": _regular,
-    "random": _random,
-    "triangular": _triangular,
+def preferential(draw: Draw, n: int, k: int, m: int | None = None) -> Drawn:
+    """Each type in turn picks k ads, each in proportion to 1 + the edges that it has so far."""
+    m = m or n
+    if k > m:
+        raise ValueError(f"A type cannot have {k} of {m} ads. Use m of at least {k}.")
+    limits.check_size(n, m, n * k)
+    urn = list(range(m))  # each ad once, and once more for each of its edges
+    for _ in range(n):
+        picks: dict[int, None] = {}
+        while len(picks) < k:
+            picks.update(dict.fromkeys(urn[int(u * len(urn))] for u in draw(k - len(picks))))
+        urn += picks
+    return Drawn(np.repeat(np.arange(n), k), np.array(urn[m:]), (n, m))
+
+
+def geometric(draw: Draw, n: int, radius: float, m: int | None = None) -> Drawn:
+    """Points in the unit square. Those within `radius` have an edge of 1 - distance / radius."""
+    from scipy.spatial import KDTree  # slow to import
+
+    m = m or n
+    if not 0 < radius < np.inf:
+        raise ValueError(f"radius is a distance in the unit square, above 0, not {radius}.")
+    limits.check_size(n, m)
+    limits.check_size(n_edges=n * m * min(1, np.pi * min(radius, 1) ** 2))
+    types, ads = (KDTree(draw(2 * size).reshape(size, 2)) for size in (n, m))
+    near = np.sort(types.sparse_distance_matrix(ads, radius, output_type="ndarray"))
+    return Drawn(near["i"], near["j"], (n, m), portable(1 - near["v"] / radius))
+
+
+def product(
+    draw: Draw, n: int, m: int | None = None, sigma: float = 0.6, noise: float = 0, p: float = 1
+) -> Drawn:
+    """A type's quality times an ad's bid, both lognormal, times each edge's lognormal noise."""
+    m = m or n
+    if not (0 <= sigma <= 5 and 0 <= noise <= 5):
+        raise ValueError(f"sigma and noise are from 0 to 5, not {sigma} and {noise}.")
+    limits.check_size(n, m)
+    quality, bids = _lognormal(draw, n, sigma), _lognormal(draw, m, sigma)
+    edges = random(draw, n, p, m)
+    # The product of two float32 numbers is exact in float64.
+    weights = quality[edges.types] * bids[edges.ads]
+    return edges._replace(weights=weights * _lognormal(draw, len(weights), noise))
+
+
+def magnolia(draw: Draw, n: int, m: int | None = None, p: float = 0.5) -> Drawn:
+    """Of Hayderi, Saberi, Vitercik and Wikum: type t may come only at step t."""
+    edges = random(draw, n, p, m)
+    weights, chances = portable(draw(len(edges.types))), portable(draw(n))
+    periods = sparse.diags_array(chances, format="csr")
+    return edges._replace(weights=weights, arguments={"probabilities": periods})
+
+
+GENERATORS: dict[str, Callable[..., Drawn]] = {
+    build.__name__: build
+    for build in (cycle, regular, random, triangular, preferential, geometric, product, magnolia)
 }
-# Each turns uniform draws from (0, 1) into rewards.
-WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "unit": np.ones_like,
-    "uniform": lambda u: u,
-    "exponential": lambda u: -np.log(u),
-    "pareto": lambda u: u ** (-2 / 3),
-}
-_COMMON = ("seed", "horizon", "weights", "skew")
 
 
-def generate(spec: str) -> Instance:
-    """Build the instance that `spec` names."""
-    family, _, settings = spec.partition(":")
-    build = FAMILIES[one_of("instance family", family.strip(), FAMILIES)]
-    parameters = list(inspect.signature(build).parameters.values())[1:]
-    values = _parse(settings, [p.name for p in parameters] + list(_COMMON))
-    for parameter in parameters:
-        if parameter.default is parameter.empty and parameter.name not in values:
-            raise ValueError(f"The spec {spec!r} lacks a value: add {parameter.name}=...")
-    seed, horizon = values.pop("seed", 0), values.pop("horizon", None)
-    weigh, skew = WEIGHTS[values.pop("weights", "unit")], values.pop("skew", 0.0)
-    limits.check_limit("steps in the horizon", horizon or 0, limits.MAX_HORIZON, "Shorten it.")
-    if not 0 <= skew <= 100:
-        raise ValueError(f"skew is a Zipf exponent from 0 (uniform) to 100, not {skew}.")
-
-    types, ads, shape = build(_uniforms(seed, 0), **values)
-    rewards = weigh(_uniforms(seed, 1)(len(types)))
-    probabilities = None
-    if skew:
-        ranks = np.argsort(_uniforms(seed, 2)(shape[0]), kind="stable") + 1.0
-        probabilities = _portable(ranks**-skew)
-        probabilities /= probabilities.sum()
-    matrix = sparse.coo_array((_portable(rewards), (types, ads)), shape=shape)
-    return Instance(matrix, horizon, probabilities, name=spec)
-
-
-def _portable(values: np.ndarray) -> np.ndarray:
-    # log and pow differ in the last bit between processors, and fingerprints must not.
+def portable(values: np.ndarray) -> np.ndarray:
+    """`values` less the last bits, in which log and pow differ between processors."""
     return values.astype(np.float32).astype(np.float64)
 
 
-def _uniforms(seed: int, stream: int) -> Draw:
-    # Raw bits, since NumPy keeps those stable across versions but not its distributions.
-    bits = np.random.PCG64([stream, seed, 1])
-    return lambda size: ((bits.random_raw(size) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-def _parse(settings: str, keys: list[str]) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for setting in filter(str.strip, settings.split(",")):
-        key, _, text = (part.strip() for part in setting.partition("="))
-        if one_of("spec setting", key, keys) in values:
-            raise ValueError(f"The spec sets {key} twice. Keep one.")
-        if key == "weights":
-            values[key] = one_of("kind of weights", text, WEIGHTS)
-            continue
-        real = key in ("p", "skew")
-        try:
-            number = float(text) if real else int(text)
-        except ValueError:
-            kind = "a number" if real else "a whole number"
-            raise ValueError(f"In a spec, {key} must be {kind}, not {text!r}.") from None
-        values[key] = number if real else whole_number(key, number, 0 if key == "seed" else 1)
-    return values
+def _lognormal(draw: Draw, size: int, sigma: float) -> np.ndarray:
+    normal = np.sqrt(-2 * np.log(draw(size))) * np.cos(2 * np.pi * draw(size))
+    return portable(np.exp(sigma * normal))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,11 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import limits, storage
-from obm_gym.errors import whole_number
+from obm_gym.errors import UnsupportedError, whole_number
+from obm_gym.instances import checks
+from obm_gym.instances.checks import Labels, frozen
+from obm_gym.instances.law import ArrivalLaw
+from obm_gym.instances.supply import Supply, budget_supply, capacity_supply
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the extensions; an instance with none is still written as 1
+# What an instance may add to the paper's problem, and what messages call each.
+EXTENSIONS = {"capacities": "capacities", "budgets": "budgets", "periods": "changing arrivals"}
+_STOCKS = ("capacities", "budgets")
 _SIDES = ("impression_labels", "ad_labels")
-Labels = tuple[str, ...] | range  # numbers stay a range until someone reads them
 
 
 class Instance:
@@ -25,11 +30,20 @@ class Instance:
     Args:
         weights: A dense or SciPy sparse matrix of n impression types by m ads. A non-zero entry
             is an edge and its reward.
-        horizon: T, the number of arrivals in an episode. Default: n.
-        probabilities: The chance that an arrival is of each type. Default: uniform.
-        impression_labels, ad_labels: A distinct name for each node. Default: "0", "1", ...
+        horizon: T, the number of steps in an episode. Default: n, or K if there are periods.
+        probabilities: The chance that an arrival is of each type. Default: uniform. A dense or
+            sparse (K, n) array gives K periods, and step s, from 0, is in period s K // T. What
+            a row lacks of 1 is the chance that nothing arrives.
+        capacities: How often each ad may be matched: one whole number, or one per ad. Default: 1.
+        budgets: Each ad's money, in place of a capacity. A match earns the edge's weight and
+            spends it, and is legal only if the whole weight fits.
+        impression_labels: A distinct name for each type. Default: "0", "1", ...
+        ad_labels: The same for the ads.
         name: What reports call the instance.
         notes: What a reader assumed while it loaded the instance.
+
+    Each argument is also an attribute. `capacities` is None if all are 1, and `probabilities` has
+    one dimension if all periods are equal and sum to 1.
 
     Edges are numbered by type and then by ad. Type i owns edges `indptr[i]` to
     `indptr[i + 1] - 1`, and every per-edge array in the package, such as z, has this order.
@@ -39,8 +53,11 @@ class Instance:
     n_ads: int
     n_edges: int
     horizon: int
-    probabilities: np.ndarray  # (n,) float64
+    probabilities: Any  # (n,) or (K, n) float64
+    capacities: np.ndarray | None  # (m,) int64
+    budgets: np.ndarray | None  # (m,) float64
     indptr: np.ndarray  # (n + 1,) int64
+    arrival_indptr: np.ndarray  # (n + 2,) the same, then "no arrival" as a type with no edges
     edge_impressions: np.ndarray  # (edges,) int64
     edge_ads: np.ndarray  # (edges,) int64
     edge_weights: np.ndarray  # (edges,) float64
@@ -54,28 +71,44 @@ class Instance:
         horizon: int | None = None,
         probabilities: Any = None,
         *,
+        capacities: Any = None,
+        budgets: Any = None,
         impression_labels: Iterable[Any] | None = None,
         ad_labels: Iterable[Any] | None = None,
         name: str = "instance",
         notes: Iterable[str] = (),
     ) -> None:
-        matrix = _edge_matrix(weights)
+        matrix = checks.edge_matrix(weights)
         n, m = matrix.shape
-        horizon = n if horizon is None else whole_number("The horizon", horizon, 1)
+        probabilities, periods = checks.checked_probabilities(probabilities, n)
+        horizon = (periods or n) if horizon is None else whole_number("The horizon", horizon, 1)
         limits.check_limit("steps in the horizon", horizon, limits.MAX_HORIZON, "Shorten it.")
+        if periods > horizon:
+            raise ValueError(
+                f"The probabilities have {periods:,} periods, more than the horizon's "
+                f"{horizon:,} steps. Each period needs a step: lengthen the horizon."
+            )
+        if capacities is not None and budgets is not None:
+            raise ValueError("Give capacities or budgets, not both.")
+        types = checks.checked_labels("impression", impression_labels, n)
+        ads = checks.checked_labels("ad", ad_labels, m)
+        indptr = frozen(np.append(matrix.indptr, matrix.nnz), np.int64)
         vars(self).update(
             n_impressions=int(n),
             n_ads=int(m),
             n_edges=int(matrix.nnz),
             horizon=int(horizon),
-            probabilities=_frozen(_probabilities(probabilities, n), np.float64),
-            indptr=_frozen(matrix.indptr, np.int64),
-            edge_impressions=_frozen(np.repeat(np.arange(n), np.diff(matrix.indptr)), np.int64),
-            edge_ads=_frozen(matrix.indices, np.int64),
-            edge_weights=_frozen(matrix.data, np.float64),
+            probabilities=probabilities,
+            capacities=checks.checked_stock("capacities", capacities, ads),
+            budgets=checks.checked_stock("budgets", budgets, ads),
+            indptr=indptr[:-1],
+            arrival_indptr=indptr,
+            edge_impressions=frozen(np.repeat(np.arange(n), np.diff(matrix.indptr)), np.int64),
+            edge_ads=frozen(matrix.indices, np.int64),
+            edge_weights=frozen(matrix.data, np.float64),
             name=str(name),
             notes=tuple(notes),
-            _labels=(_labels("impression", impression_labels, n), _labels("ad", ad_labels, m)),
+            _labels=(types, ads),
         )
 
     @cached_property
@@ -107,15 +140,49 @@ class Instance:
         return float(self.edge_weights.max()) if self.n_edges else 1.0
 
     @cached_property
+    def live_edges(self) -> np.ndarray:
+        """The numbers of the edges that can ever be matched: the type arrives, and the ad fits."""
+        live = self.law.expected()[self.edge_impressions] > 0
+        if self.supply:
+            live &= self.supply.costs <= self.supply.stock[self.edge_ads]
+        return frozen(np.flatnonzero(live), np.int64)
+
+    @cached_property
+    def heaviest_edges(self) -> np.ndarray:
+        """Each type's largest weight."""
+        heaviest = np.zeros(self.n_impressions)
+        np.maximum.at(heaviest, self.edge_impressions, self.edge_weights)
+        return frozen(heaviest, np.float64)
+
+    @cached_property
     def uniform(self) -> bool:
-        """Whether all types are equally likely."""
-        return bool((self.probabilities == self.probabilities[0]).all())
+        """Whether all types are equally likely, at every step."""
+        return self.law.steady and bool((self.probabilities == self.probabilities[0]).all())
+
+    @cached_property
+    def law(self) -> ArrivalLaw:
+        """The arrivals: `law.at(step)` has a step's probabilities, whatever their form."""
+        return ArrivalLaw(self.probabilities, self.horizon)
+
+    @cached_property
+    def supply(self) -> Supply | None:
+        """The capacities or budgets in whole units, or None if each ad is matched once."""
+        if self.budgets is not None:
+            return budget_supply(self.budgets, self.edge_ads, self.edge_weights)
+        return None if self.capacities is None else capacity_supply(self.capacities, self.n_edges)
+
+    @cached_property
+    def extensions(self) -> tuple[str, ...]:
+        """Which of "capacities", "budgets" and "periods" the instance has."""
+        stocks = [name for name in _STOCKS if getattr(self, name) is not None]
+        return (*stocks, *["periods"] * (not self.law.steady))
 
     @cached_property
     def fingerprint(self) -> str:
-        """A SHA-256 of all that affects results: edges, weights, probabilities and horizon."""
+        """A SHA-256 of all that affects results: everything but names, labels and notes."""
         digest = hashlib.sha256(f"{self.n_impressions},{self.n_ads},{self.horizon}".encode())
-        for array in (self.indptr, self.edge_ads, self.edge_weights, self.probabilities):
+        digest.update(",".join(self.extensions).encode())
+        for array in (self.indptr, self.edge_ads, self.edge_weights, *self._arrays().values()):
             digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
         return digest.hexdigest()
 
@@ -125,29 +192,48 @@ class Instance:
 
     def describe(self) -> str:
         """The size and kind of the instance, in one line."""
+        stock = "".join(f"with {name}, " for name in _STOCKS if name in self.extensions)
+        arrivals = f"{'uniform' if self.uniform else 'non-uniform'} arrivals"
+        if not self.law.steady:
+            arrivals = f"arrivals in {self.law.n_periods:,} period{'s' * (self.law.n_periods > 1)}"
         return (
             f"{self.n_impressions:,} types, {self.n_ads:,} ads, {self.n_edges:,} edges, "
             f"{'weighted' if self.weighted else 'unweighted'}, "
-            f"{'uniform' if self.uniform else 'non-uniform'} arrivals, horizon {self.horizon:,}"
+            f"{stock}{arrivals}, horizon {self.horizon:,}"
         )
 
     def save(self, path: storage.PathLike) -> None:
         """Write the instance, atomically, so that `load_instance(path)` returns it exactly."""
-        header = self._arguments()
-        del header["weights"], header["probabilities"]
+        numeric = ("weights", "probabilities", *_STOCKS)
+        header = {key: value for key, value in self._arguments().items() if key not in numeric}
         for key in _SIDES:
             if isinstance(numbers := header[key], range):
                 header[key] = {"range": [numbers.start, numbers.stop, numbers.step]}
         header["shape"] = [self.n_impressions, self.n_ads]
-        keys = ("edge_impressions", "edge_ads", "edge_weights", "probabilities")
-        arrays = {key: getattr(self, key) for key in keys}
-        storage.write_archive(path, storage.stamp("instance", FORMAT_VERSION, header), arrays)
+        if not self.law.steady:
+            header["sparse"] = sparse.issparse(self.probabilities)
+        edges = {k: getattr(self, k) for k in ("edge_impressions", "edge_ads", "edge_weights")}
+        header = storage.stamp("instance", FORMAT_VERSION if self.extensions else 1, header)
+        storage.write_archive(path, header, edges | self._arrays())
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """The arrivals and the supply, in one form however they were given."""
+        arrays = {"probabilities": self.probabilities}
+        if not self.law.steady:
+            rows = self.law.periods
+            arrays = {
+                "period_indptr": rows.indptr.astype(np.int64),
+                "period_types": rows.indices.astype(np.int64),
+                "probabilities": rows.data,
+            }
+        return arrays | {name: getattr(self, name) for name in _STOCKS if name in self.extensions}
 
     def _arguments(self) -> dict[str, Any]:
         return {
             "weights": self.weights,
             "horizon": self.horizon,
             "probabilities": self.probabilities,
+            **{name: getattr(self, name) for name in _STOCKS if name in self.extensions},
             "impression_labels": self._labels[0],
             "ad_labels": self._labels[1],
             "name": self.name,
@@ -182,6 +268,12 @@ class Instance:
         return f"<Instance {self.name!r}: {self.describe()}>"
 
 
+def require(instance: Instance, what: str, supports: Collection[str] = ()) -> None:
+    """Refuse an instance with an extension that the method called `what` does not support."""
+    if others := [EXTENSIONS[name] for name in instance.extensions if name not in supports]:
+        raise UnsupportedError(f"{what} is not valid with {' or '.join(others)}.")
+
+
 def read_saved(path: storage.PathLike) -> Instance:
     """Read a file that `Instance.save` wrote."""
     header, arrays = storage.read_archive(path, "instance", FORMAT_VERSION)
@@ -192,88 +284,21 @@ def read_saved(path: storage.PathLike) -> Instance:
             if isinstance(header[key], dict):
                 header[key] = range(*header[key]["range"])
         ends = (arrays["edge_impressions"], arrays["edge_ads"])
+        probabilities: Any = arrays["probabilities"]
+        if "period_indptr" in arrays:
+            parts = (probabilities, arrays["period_types"], arrays["period_indptr"])
+            probabilities = sparse.csr_array(parts, shape=(len(parts[2]) - 1, n), copy=True)
+            probabilities.check_format()
+            if not header["sparse"]:
+                cells = probabilities.shape[0] * n
+                limits.check_memory("The probabilities", 16 * cells, "The file may be damaged.")
+                probabilities = probabilities.toarray()
         return Instance(
             sparse.coo_array((arrays["edge_weights"], ends), shape=(n, m)),
-            probabilities=arrays["probabilities"],
+            probabilities=probabilities,
+            capacities=arrays.get("capacities"),
+            budgets=arrays.get("budgets"),
             **{k: header[k] for k in ("horizon", "name", "notes", *_SIDES)},
         )
     except (KeyError, TypeError, OverflowError) as error:
         raise ValueError(f"{str(path)!r} is damaged ({error!r}). Save it again.") from None
-
-
-def _frozen(values: np.ndarray, dtype: type) -> np.ndarray:
-    # Backed by bytes, so that not even `setflags` makes it writable.
-    return np.frombuffer(values.astype(dtype, copy=False).tobytes(), dtype)
-
-
-def _numbers(what: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind == "O":
-            array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"The {what} must be an array of real numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"The {what} must be real numbers, not {array.dtype}.")
-    return array
-
-
-def _edge_matrix(weights: Any) -> sparse.csr_array:
-    if not sparse.issparse(weights):
-        weights = _numbers("weights", weights)
-    if weights.ndim != 2 or 0 in weights.shape:
-        raise ValueError(
-            "The weights must be a matrix with a row per impression type and a column per ad, "
-            f"at least 1 by 1; got shape {weights.shape}."
-        )
-    limits.check_size(*weights.shape)
-    if sparse.issparse(weights):
-        limits.check_size(n_edges=weights.nnz)
-        entries = weights.tocoo()
-        rows, columns, values = entries.row, entries.col, _numbers("weights", entries.data)
-    else:
-        limits.check_size(n_edges=int(np.count_nonzero(weights)))
-        rows, columns = weights.nonzero()
-        values = weights[rows, columns]
-    values = values.astype(np.float64)
-    bad = np.flatnonzero(~((values >= 0) & (values <= limits.MAX_WEIGHT)))
-    if bad.size:
-        k = bad[0]
-        fault = "negative" if values[k] < 0 else "NaN" if np.isnan(values[k]) else "too large"
-        raise ValueError(
-            f"The weight of type {rows[k]} and ad {columns[k]} is {fault} ({values[k]}). Weights "
-            f"must be finite, from 0 (no edge) to {limits.MAX_WEIGHT:g}."
-        )
-    matrix = sparse.csr_array((values, (rows, columns)), shape=weights.shape)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _probabilities(probabilities: Any, n: int) -> np.ndarray:
-    if probabilities is None:
-        return np.full(n, 1 / n)
-    p = _numbers("probabilities", probabilities).astype(np.float64)
-    if p.shape != (n,):
-        raise ValueError(f"Give {n} probabilities, one per impression type; got shape {p.shape}.")
-    bad = np.flatnonzero(~(np.isfinite(p) & (p >= 0)))
-    if bad.size:
-        raise ValueError(
-            f"The probabilities must be finite and not negative; type {bad[0]} has {p[bad[0]]}."
-        )
-    total = p.sum()
-    if abs(total - 1) > 1e-6:
-        raise ValueError(f"The probabilities sum to {total:.9g}, not 1. Divide them by their sum.")
-    # Left alone when already normalised, so that a saved instance comes back bit for bit.
-    return p if abs(total - 1) < 1e-12 and p.max() <= 1 else p / total
-
-
-def _labels(side: str, labels: Iterable[Any] | None, count: int) -> Labels:
-    labels = range(count) if labels is None else labels
-    names = labels if isinstance(labels, range) else tuple(map(str, labels))
-    if len(names) != count:
-        raise ValueError(f"Give {count} {side} labels, one per node; got {len(names)}.")
-    if isinstance(names, tuple) and len(set(names)) != count:
-        repeated = Counter(names).most_common(1)[0][0]
-        raise ValueError(f"The {side} label {repeated!r} is used twice. Labels must be distinct.")
-    return names

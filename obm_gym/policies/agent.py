@@ -11,7 +11,7 @@ from scipy import sparse
 from obm_gym.compiled import kernel
 from obm_gym.errors import whole_number
 from obm_gym.instances.instance import Instance
-from obm_gym.policies.turn import Turn, read_observation
+from obm_gym.policies.turn import Turn, read_turns
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 Kind = Literal["deterministic", "randomized", "history"]
@@ -29,15 +29,23 @@ class Agent:
       no exact value.
 
     `scores` must change nothing but `turn.memory`: threads may share the agent.
+
+    Args:
+        instance: The problem that the agent plays.
+        seed: Drives the agent's own chance, never the arrivals.
+
+    Attributes:
+        kind: How the scores are read.
+        tolerance: Scores this close are tied.
+        may_discard: Whether a negative best score means discard.
+        tally: An (m, k) matrix. `turn.tallies` is then kept equal to `turn.available @ tally`.
+        threaded: Whether `evaluate` may call the agent from several threads at once.
     """
 
     kind: Kind = "deterministic"
-    # Scores this close are tied.
     tolerance: float = 0.0
     may_discard: bool = True
-    # An (m, k) matrix. `turn.tallies` is then kept equal to `turn.available @ tally`.
     tally: sparse.csr_array | None = None
-    # Whether `evaluate` may call the agent from several threads at once.
     threaded: bool = True
 
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
@@ -57,15 +65,23 @@ class Agent:
     def play(self, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
         """An optional shortcut for whole episodes: the (episodes, T) edges taken, -1 for none.
 
-        It must agree with `scores`, given the `noise` that `begin` would get.
+        It must agree with `scores`, given the `noise` that `begin` would get. `evaluate` checks
+        that on some episodes, and that every edge is legal on all.
         """
         return None
+
+    def for_instance(self, instance: Instance) -> Agent:
+        """The same policy for another instance. Define it, and `evaluate` takes families."""
+        raise ValueError(
+            f"This {type(self).__name__} was made for one instance. For a family, pass "
+            "make_agent(name, family), or a class or function that makes an agent from `instance`."
+        )
 
     def choose(self, turn: Turn) -> np.ndarray:
         """The action of each row: an ad, or m to discard."""
         scores = self._scores(turn)
         if self.kind == "randomized":
-            picks = _draw(turn.offsets, scores, turn.noise)
+            picks = draw_options(turn.offsets, scores, turn.noise)
         else:
             picks = _best(turn.offsets, scores, float(self.tolerance), bool(self.may_discard))
         return np.append(turn.ads, self.instance.n_ads)[picks]
@@ -95,29 +111,42 @@ class Agent:
             )
         return scores
 
-    def turn(self, impressions: np.ndarray, available: np.ndarray, steps_left: int) -> Turn:
+    def turn(
+        self,
+        impressions: np.ndarray,
+        available: np.ndarray,
+        steps_left: int,
+        stock: np.ndarray | None = None,
+    ) -> Turn:
         """A turn with this agent's tallies."""
-        turn = Turn(self.instance, impressions, available, steps_left)
+        return self.tallied(Turn(self.instance, impressions, available, steps_left, stock))
+
+    def tallied(self, turn: Turn) -> Turn:
+        """`turn`, given this agent's tallies."""
         if self.tally is not None:
-            turn.tallies = np.ascontiguousarray(available @ self.tally, np.float64)
+            turn.tallies = np.ascontiguousarray(turn.available @ self.tally, np.float64)
         return turn
 
     def act(self, observation: Mapping[str, Any]) -> Any:
-        """The action for one observation (an int), or for a batch (an array).
+        """Choose for one of the env's observations, or for a batch.
 
         An agent with memory follows one episode per row, and starts anew when `time_left` is 1.
+
+        Args:
+            observation: The dictionary of `OBM-v0`.
+
+        Returns:
+            An int, or an array with an action for each row.
         """
-        impressions, available, steps, single = read_observation(self.instance, observation)
+        turns, steps, single = read_turns(self.instance, observation)
         actions = np.full(len(steps), self.instance.n_ads)
         if self.kind == "history":
             self._refresh_memory(steps == self.instance.horizon)
-        for t in sorted(set(steps.tolist()) - {0}):
-            rows = np.flatnonzero(steps == t)
-            turn = self.turn(impressions[rows], available[rows], t)
+        for rows, turn in turns:
             if self.kind != "deterministic":
                 turn.noise = self._noise(len(rows))
             turn.memory = None if self._memory is None else self._memory[rows]
-            actions[rows] = self.choose(turn)
+            actions[rows] = self.choose(self.tallied(turn))
             if self._memory is not None:
                 self._memory[rows] = turn.memory
         return int(actions[0]) if single else actions
@@ -153,7 +182,7 @@ def _best(
 
 
 @kernel
-def _draw(offsets: np.ndarray, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def draw_options(offsets: np.ndarray, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
     picks = np.empty(len(offsets) - 1, np.int64)
     for row in range(len(picks)):
         rest, picks[row] = 0.0, -1

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from obm_gym.instances.supply import full_stock
 from obm_gym.policies.adapters import FunctionAgent
 from obm_gym.policies.agent import Agent
 from obm_gym.policies.snapshot import global_generators, snapshot
@@ -30,22 +31,34 @@ class MarkovCheck:
     def __init__(self, agent: Agent) -> None:
         self.agent, instance = agent, agent.instance
         self.owner = getattr(agent, "owner", agent)
-        self.answers: dict[tuple[int, bytes], np.ndarray] = {}
-        self.types = np.cumsum(instance.probabilities > 0) - 1
+        self.answers: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
+        own = type(agent)
+        if (
+            agent.kind == "randomized"
+            and own.chances is Agent.chances
+            and own.choose is not Agent.choose
+        ):
+            raise no_exact_value("it has a `choose` of its own, but no `chances` to match")
         # One question first lets it set itself up.
-        first, free = instance.probabilities.argmax(0, keepdims=True), np.ones((1, instance.n_ads))
-        agent.chances(agent.turn(first, free.astype(np.int8), instance.horizon))
+        available, stock = full_stock(instance.supply, (1, instance.n_ads))
+        agent.chances(
+            agent.turn(instance.law.outcomes(0)[0][:1], available, instance.horizon, stock)
+        )
         self.data, self.generators = snapshot(self.owner), global_generators()
 
-    def record(self, turn: Turn, actions: np.ndarray) -> None:
-        """Note the answers to a turn that holds every type for each set of free ads."""
-        if not isinstance(self.agent, FunctionAgent):
-            if not np.array_equal(self.agent.chances(turn)[1], actions):
-                raise no_exact_value(FICKLE)
+    def record(self, turn: Turn, types: np.ndarray, answer: tuple[np.ndarray, ...]) -> None:
+        """Note the `chances` of a turn that holds each of `types` for each state."""
+        rows, actions, shares = answer
+        if (shares < 0).any() or not np.allclose(np.bincount(rows, shares, len(turn)), 1):
+            raise no_exact_value("its chances do not sum to 1")
+        if isinstance(self.agent, FunctionAgent):
+            states = (turn.available if turn.stock is None else turn.stock)[:: len(types)]
+            for state, own in zip(states, actions.reshape(-1, len(types)), strict=True):
+                self.answers[turn.steps_left, state.tobytes()] = types, own
         else:
-            count = int(self.types[-1]) + 1
-            for free, own in zip(turn.available[::count], actions.reshape(-1, count), strict=True):
-                self.answers[turn.steps_left, free.tobytes()] = own
+            _, again, shares_again = self.agent.chances(turn)
+            if not (np.array_equal(again, actions) and np.allclose(shares_again, shares)):
+                raise no_exact_value(FICKLE)
 
     def verify(self) -> None:
         """Raise unless the answers so far are the agent's whole behaviour."""
@@ -70,11 +83,13 @@ class MarkovCheck:
 
     def _replay(self, agent: FunctionAgent) -> None:
         env, horizon = agent.env, agent.instance.horizon
-        for episode in range(max(20, REPLAYED_STEPS // horizon)):
-            observation, _ = env.reset(seed=None if episode else 0)
+        for episode in range(max(20, REPLAYED_STEPS // horizon) // len(env.family) + 1):
+            options = {"instance": agent.member}
+            observation, _ = env.reset(seed=None if episode else 0, options=options)
             for t in range(horizon, 0, -1):
-                answers = self.answers[t, observation["available"].tobytes()]
-                expected = answers[self.types[observation["impression"]]]
+                state = observation["available"] if env.stock is None else env.stock
+                types, answers = self.answers[t, state.tobytes()]
+                expected = answers[types.searchsorted(observation["impression"])]
                 if agent.ask(observation) != expected:
                     raise no_exact_value(FICKLE)
                 observation = env.step(expected)[0]

@@ -82,7 +82,11 @@ def _content(value: Any) -> bytes | None:
 
 def is_ours(value: Any) -> bool:
     """Whether `value` is of one of obm-gym's own classes, and not of a user's subclass."""
-    return str(type(value).__module__).partition(".")[0] in ("obm_gym", "obm_baselines")
+    ours = str(type(value).__module__).partition(".")[0] in ("obm_gym", "obm_baselines")
+    # A method may also have been replaced on the object itself.
+    return ours and not any(
+        callable(getattr(type(value), k, 0)) for k in getattr(value, "__dict__", ())
+    )
 
 
 def _parts(value: Any) -> Iterator[tuple[str, Any]]:

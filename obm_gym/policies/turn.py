@@ -7,20 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from obm_gym.instances.graph_kernels import free_edges
+from obm_gym.envs.observations import Observer, State
+from obm_gym.instances.family import as_family
 from obm_gym.instances.instance import Instance
+from obm_gym.instances.kernels import free_edges
+from obm_gym.instances.supply import share_left
+
+EXACT_STOCK = 2**22  # a float32 share tells this many units apart
 
 
 class Turn:
     """One arrival in each of several episodes, all with the same time left.
 
-    The *options* are the edges from each row's arrival to its free ads, by row and then by ad.
+    The *options* are the legal edges of each row's arrival, by row and then by ad. The scorer
+    makes turns, and `Agent.scores` reads them. Do not write to their arrays.
 
     Attributes:
-        impressions: (batch,) the types in hand.
-        available: (batch, m) int8, the free ads. Do not write to it.
+        impressions: (batch,) the types in hand, with n where nothing arrived.
+        available: (batch, m) int8, the ads that can still take some edge.
+        stock: (batch, m) what each ad has left, in the whole units of `instance.supply`. None if
+            each ad is matched once.
         steps_left: t, which counts the arrival in hand, so t - 1 draws are to come.
-        rows, edges, ads, weights: (options,) each option's row, edge number, ad and reward.
+        rows: (options,) each option's row.
+        edges: (options,) its edge's number.
+        ads: (options,) its ad.
         offsets: (batch + 1,) row r owns options `offsets[r]` to `offsets[r + 1] - 1`.
         noise: (batch,) uint64, fresh random bits for an agent that is not deterministic.
         memory: (batch, ...) what the agent's `begin` returned for these episodes.
@@ -32,33 +42,93 @@ class Turn:
     tallies: np.ndarray
 
     def __init__(
-        self, instance: Instance, impressions: np.ndarray, available: np.ndarray, steps_left: int
+        self,
+        instance: Instance,
+        impressions: np.ndarray,
+        available: np.ndarray,
+        steps_left: int,
+        stock: np.ndarray | None = None,
     ) -> None:
-        self.instance = instance
-        self.impressions, self.available, self.steps_left = impressions, available, steps_left
+        if instance.supply and stock is None:
+            raise ValueError("With capacities or budgets, a turn needs the stock that is left.")
+        self.instance, self.steps_left = instance, steps_left
+        self.impressions, self.available, self.stock = impressions, available, stock
+        graph = (instance.arrival_indptr, instance.edge_ads)
         self.offsets, self.rows, self.edges = free_edges(
-            instance.indptr, instance.edge_ads, impressions, available
+            *graph, impressions, available, stock, instance.supply
         )
         self.ads = instance.edge_ads[self.edges]
 
     @property
     def weights(self) -> np.ndarray:
+        """(options,) each option's reward."""
         return self.instance.edge_weights[self.edges]
+
+    @property
+    def step(self) -> int:
+        """The step in hand, from 0."""
+        return self.instance.horizon - self.steps_left
+
+    @property
+    def left(self) -> np.ndarray:
+        """(options,) the matches or the money that each option's ad has left."""
+        if self.stock is None or not self.instance.supply:
+            return np.ones(len(self.ads))
+        return self.stock[self.rows, self.ads] * self.instance.supply.units[self.ads]
+
+    @property
+    def share_left(self) -> np.ndarray:
+        """(options,) the same, as a share of the ad's capacity or budget."""
+        if self.stock is None or not self.instance.supply:
+            return np.ones(len(self.ads))
+        return share_left(self.stock[self.rows, self.ads], self.instance.supply.stock[self.ads])
 
     def __len__(self) -> int:
         return len(self.impressions)
 
-    def observations(self) -> dict[str, np.ndarray]:
+    def observations(self, observer: Observer | None = None, member: int = 0) -> dict[str, Any]:
         """The turn as a batch of the env's observations, in fresh arrays."""
-        mask = np.zeros((len(self), self.instance.n_ads + 1), np.int8)
-        mask[self.rows, self.ads] = mask[:, -1] = 1
-        time_left = self.steps_left / self.instance.horizon
-        return {
-            "impression": self.impressions.copy(),
-            "available": self.available.copy(),
-            "action_mask": mask,
-            "time_left": np.full((len(self), 1), time_left, np.float32),
-        }
+        masks = np.zeros((len(self), self.instance.n_ads + 1), np.int8)
+        masks[self.rows, self.ads] = masks[:, -1] = 1
+        members, steps = np.full(len(self), member), np.full(len(self), self.steps_left)
+        state = State(members, self.impressions.copy(), steps, self.available, self.stock, masks)
+        return (observer or Observer(as_family(self.instance))).show(state)
+
+
+def read_turns(
+    instance: Instance, observation: Mapping[str, Any]
+) -> tuple[list[tuple[np.ndarray, Turn]], np.ndarray, bool]:
+    """One observation or a batch as ([(rows, their turn), ...], steps left, whether it was one).
+
+    A row whose episode has ended is in no turn.
+    """
+    impressions, available, steps, single = read_observation(instance, observation)
+    stock, turns = _read_stock(instance, observation, impressions), []
+    for t in sorted(set(steps.tolist()) - {0}):
+        rows = np.flatnonzero(steps == t)
+        own = None if stock is None else stock[rows]
+        turns.append((rows, Turn(instance, impressions[rows], available[rows], t, own)))
+    return turns, steps, single
+
+
+def _read_stock(instance: Instance, observation: Mapping[str, Any], impressions: np.ndarray) -> Any:
+    if not (supply := instance.supply):
+        return None
+    shares = np.atleast_2d(np.asarray(observation.get("remaining", np.nan), np.float64))
+    if shares.shape != (len(impressions), instance.n_ads) or not (abs(shares - 0.5) <= 0.5).all():
+        raise ValueError("The observation needs remaining: a share from 0 to 1 for each ad.")
+    stock = np.rint(shares * supply.stock).astype(np.int64)
+    if supply.stock.max() > EXACT_STOCK and "action_mask" in observation:
+        # The share is rounded, so the mask decides which of the arrival's edges fit.
+        graph, everything = (
+            (instance.arrival_indptr, instance.edge_ads),
+            np.ones_like(stock, np.int8),
+        )
+        _, rows, edges = free_edges(*graph, impressions, everything, None, None)
+        at, costs = (rows, instance.edge_ads[edges]), supply.costs[edges]
+        legal = np.atleast_2d(observation["action_mask"])[at] != 0
+        stock[at] = np.where(legal, np.maximum(stock[at], costs), np.minimum(stock[at], costs - 1))
+    return stock
 
 
 def read_observation(
@@ -81,8 +151,8 @@ def read_observation(
             f"{available.shape}, for {impressions.size} arrivals. Use the env's own instance."
         )
     impressions = impressions.astype(np.int64).ravel()
-    if not ((impressions >= 0) & (impressions < n)).all():
-        raise ValueError(f"The observation's impression must be from 0 to {n - 1}.")
+    if not ((impressions >= 0) & (impressions < (count := n + instance.law.may_idle))).all():
+        raise ValueError(f"The observation's impression must be from 0 to {count - 1}.")
     exact = time_left.astype(np.float64).ravel() * instance.horizon
     steps = np.rint(exact)
     if not ((abs(exact - steps) <= 1e-6 * exact) & (steps <= instance.horizon)).all():

@@ -13,21 +13,24 @@ import numpy as np
 
 from obm_gym import limits, storage
 from obm_gym.errors import whole_number
-from obm_gym.instances.generators import FAMILIES, generate
+from obm_gym.instances import generators
 from obm_gym.instances.instance import Instance, read_saved
+from obm_gym.instances.specs import generate
 from obm_gym.readers.edges import PATTERN_NOTE
 from obm_gym.readers.files import existing_file, read_graph
 from obm_gym.readers.frames import is_frame, read_frame
 from obm_gym.readers.graphs import from_networkx, is_graph
 from obm_gym.readers.options import Options, make_options, option
 from obm_gym.readers.probabilities import estimate_probabilities, read_probabilities
+from obm_gym.readers.subgraphs import subgraph
 
 DEFAULT_SPEC = "cycle:n=10"
+GENERATORS = {**generators.GENERATORS, "subgraph": subgraph}
 InstanceLike = Instance | str | os.PathLike[str]
 
 _SOURCES = (
     f"Give a file's path, or a spec such as {DEFAULT_SPEC!r} from the families "
-    f"{', '.join(FAMILIES)}."
+    f"{', '.join(GENERATORS)}."
 )
 
 
@@ -113,7 +116,7 @@ def _read(source: Any, options: Options) -> Instance:
         instance = source
     elif isinstance(source, str) and _is_spec(source):
         options.allow_only("a spec")
-        instance = generate(source)
+        instance = generate(source, GENERATORS)
     elif _is_path(source):
         path = existing_file(source, _SOURCES)
         if not storage.is_archive(path):
@@ -155,5 +158,5 @@ def _is_path(source: Any) -> bool:
 
 
 def _is_spec(text: str) -> bool:
-    looks_like_one = text in FAMILIES or re.fullmatch(r"\s*[A-Za-z][\w-]+\s*:[^/\\]*", text)
-    return bool(looks_like_one) and not os.path.isfile(text)
+    looks_like_one = text in GENERATORS or re.fullmatch(r"\s*[A-Za-z][\w-]+\s*:[^/\\]*", text)
+    return bool(looks_like_one or text.startswith("subgraph:")) and not os.path.isfile(text)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from obm_gym import Agent, Turn
-from obm_gym.support import InstanceLike, read_observation
+from obm_gym.instances.supply import full_stock
+from obm_gym.policies.turn import read_turns
+from obm_gym.support import InstanceLike
 
 
 class PriceAgent(Agent):
@@ -36,14 +38,16 @@ class PriceAgent(Agent):
         """
         instance = self.instance
         if observation is None:
-            steps, single = np.arange(instance.horizon, 0, -1), False
-            impressions, available = 0 * steps, np.ones((len(steps), instance.n_ads), np.int8)
+            available, stock = full_stock(instance.supply, (1, instance.n_ads))
+            steps, single, first = np.arange(instance.horizon, 0, -1), False, np.zeros(1, np.int64)
+            turns = [
+                (first + k, Turn(instance, first, available, t, stock))
+                for k, t in enumerate(steps.tolist())
+            ]
         else:
-            impressions, available, steps, single = read_observation(instance, observation)
-        prices = np.zeros(available.shape)
-        for t in set(steps.tolist()) - {0}:
-            own = np.flatnonzero(steps == t)
-            turn = self.turn(impressions[own], available[own], t)
+            turns, steps, single = read_turns(instance, observation)
+        prices = np.zeros((len(steps), instance.n_ads))
+        for own, turn in turns:
             rows, ads = np.divmod(np.flatnonzero(turn.available), instance.n_ads)
-            prices[own[rows], ads] = self.price_of(turn, rows, ads)
+            prices[own[rows], ads] = self.price_of(self.tallied(turn), rows, ads)
         return prices[0] if single else prices

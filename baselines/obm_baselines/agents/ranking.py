@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from obm_gym import Agent, Turn
+from obm_gym.policies.snapshot import is_ours
 from obm_gym.support import U, kernel, mix
 
 TAKEN = 2**32 - 1  # after every rank
@@ -25,9 +26,10 @@ class Ranking(Agent):
         return -1.0 * turn.memory[turn.rows, turn.ads]
 
     def play(self, arrivals: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
-        if type(self) is not Ranking or self.may_discard:  # the rule may have been changed
+        # The rule may have been changed, and the shortcut knows only ads of one use.
+        if not is_ours(self) or self.may_discard or self.instance.supply:
             return None
-        return _play(arrivals, self.begin(noise), self.instance.indptr, self._narrow_ads)
+        return _play(arrivals, self.begin(noise), self.instance.arrival_indptr, self._narrow_ads)
 
     @cached_property
     def _narrow_ads(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import Agent, Turn
+from obm_gym.instances.instance import require
 from obm_gym.support import InstanceLike, U, kernel
 
 
@@ -23,6 +24,7 @@ class Scarcity(Agent):
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
         super().__init__(instance, seed)
         problem = self.instance
+        require(problem, "This agent")
         self.tally = sparse.csr_array(problem.matrix(np.ones(problem.n_edges)).T)
         order = np.lexsort((problem.edge_weights, problem.edge_ads))  # by ad, lightest first
         types = problem.edge_impressions[order]

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 
 from obm_gym import Agent, Instance, Turn, offline_bound
+from obm_gym.instances.instance import require
 from obm_gym.support import InstanceLike, at_least, check_limit
 
 MAX_LP_EDGES = 500_000
@@ -18,6 +19,7 @@ class _Suggested(Agent):
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
         super().__init__(instance, seed)
         problem = self.instance
+        require(problem, "This agent")
         # What an edge earns alone. In the paper's setting all earn alike, so the count decides.
         appears = at_least(1, problem.horizon, problem.probabilities)
         self.suggested = self._plan(problem.edge_weights * appears[problem.edge_impressions])

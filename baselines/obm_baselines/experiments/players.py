@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import importlib
-import inspect
 import json
 import os
 import random
@@ -23,6 +22,7 @@ import obm_baselines
 from obm_baselines.agents import AGENT_NAMES
 from obm_baselines.experiments.reads import file_digest, files_read
 from obm_gym import Instance
+from obm_gym.policies.adapters import made_for
 from obm_gym.support import as_agent, is_users_module, one_of, snapshot
 
 _loaded: dict[str, dict[str, str]] = {}  # by module, the files read and their digests
@@ -59,7 +59,7 @@ def load_player(reference: str, instance: Instance, seed: int = 0) -> Player:
     with files_read() as files, blame(reference):
         source = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
         seed_generators(seed)
-        agent = _build(reduce(getattr, attribute.split("."), source), instance)
+        agent = made_for(reduce(getattr, attribute.split("."), source), instance)
     as_agent(agent, instance)
     _loaded.setdefault(module, {}).update(files)
     return Player(reference, agent, _digest(agent, source, _loaded[module]))
@@ -72,16 +72,6 @@ def seed_generators(seed: int) -> None:
     np.random.seed(own)  # noqa: NPY002
     if torch := sys.modules.get("torch"):
         torch.manual_seed(own)
-
-
-def _build(found: Any, instance: Instance) -> Any:
-    is_class, is_function = inspect.isclass(found), inspect.isfunction(found)
-    if not (is_class or is_function):
-        return found
-    first = next(iter(inspect.signature(found).parameters.values()), None)
-    if first and (first.name == "instance" or (is_class and first.default is first.empty)):
-        return found(instance)
-    return found() if is_class else found
 
 
 def _digest(agent: Any, source: Any, files: dict[str, str]) -> str:

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from obm_gym import limits
 from obm_gym.ceilings.result import Ceiling
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import Instance, require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 MAX_ENTRIES = 1_000_000  # non-zero coefficients: about 7 ads and 7 steps
@@ -77,6 +77,7 @@ def policy_lp(instance: InstanceLike) -> PolicyLP:
 
 def _tiny(instance: InstanceLike) -> Instance:
     problem = load_instance(instance)
+    require(problem, "The exact LP")
     n = problem.n_impressions
     entries = problem.horizon * (n + problem.n_edges / 2) * (n + 1) * 2.0 ** min(problem.n_ads, 900)
     limits.check_limit("coefficients in the exact LP", entries, MAX_ENTRIES, "Use optimum.")

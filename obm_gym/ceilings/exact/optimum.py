@@ -15,7 +15,7 @@ from obm_gym.ceilings.exact.pieces import MAX_PIECES, PieceDP, estimate_pieces, 
 from obm_gym.ceilings.exact.subsets import SubsetDP
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import TooLargeError, one_of
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import Instance, require
 from obm_gym.policies.turn import Turn, read_observation
 from obm_gym.readers.loading import InstanceLike, load_instance
 
@@ -120,6 +120,7 @@ def optimum_cost(instance: InstanceLike, policy: bool = False) -> float:
 def plan(instance: Instance, method: str) -> Plan:
     """Choose a DP for each component, or refuse."""
     one_of("method", method, ("auto", "subsets", "pieces"))
+    require(instance, "The DP")
     labels = component_labels(instance)
     if (largest := int(np.bincount(labels).max())) ** 2 > 2 * MAX_PIECES:  # as on a path
         raise _too_large(largest)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from obm_gym.ceilings.components import Part, live_edges
+from obm_gym.ceilings.components import Part
 from obm_gym.ceilings.exact import piece_kernels as kernels
 from obm_gym.compiled import spans
 from obm_gym.instances.arrivals import mix
@@ -74,7 +74,7 @@ class PieceDP:
     def __init__(self, instance: Instance, parts: list[Part], budget: float) -> None:
         """List the pieces. `fits` is false if that takes more than `budget` edge visits."""
         self.horizon = instance.horizon
-        edges = live_edges(instance)
+        edges = instance.live_edges
         ends = (instance.edge_impressions[edges], instance.edge_ads[edges])
         shape = (instance.n_impressions, instance.n_ads)
         by_type = sparse.csr_array((instance.edge_weights[edges], ends), shape=shape)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from obm_gym.ceilings.components import heaviest_edges
 from obm_gym.ceilings.hindsight.matching import match_heaviest, match_most
-from obm_gym.ceilings.result import Ceiling, episodes_error
+from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import kernel, spans, thread_map
 from obm_gym.errors import one_of
-from obm_gym.instances.arrival_kernels import Episodes
-from obm_gym.instances.graph_kernels import edge_totals
+from obm_gym.instances.episodes import Episodes
+from obm_gym.instances.instance import require
+from obm_gym.instances.kernels import edge_totals
+from obm_gym.intervals import sampled
 from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
@@ -65,8 +66,9 @@ def offline_bound(
             "lowest" or "random". It changes `z`, and never the value.
     """
     problem, ties = load_instance(instance), one_of("ties", ties, ("fastest", "lowest", "random"))
+    require(problem, "The offline bound")
     source = Episodes.of(problem, episodes, seed, arrivals)
-    indptr, m, heaviest = problem.indptr, problem.n_ads, heaviest_edges(problem)
+    indptr, m, heaviest = problem.indptr, problem.n_ads, problem.heaviest_edges
 
     def arrange(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The edges by type and then by key (under 1): their numbers, ads and weights."""
@@ -101,7 +103,6 @@ def offline_bound(
     return OfflineBound(
         value=float(sample.mean()),
         kind="sampled",
-        stderr=episodes_error(sample, source),
-        rewards=sample,
+        **sampled(sample, source),
         z=counts / source.count,
     )

@@ -13,12 +13,13 @@ from obm_gym import limits
 from obm_gym.ceilings.hindsight import penalty_kernels as kernels
 from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound
 from obm_gym.ceilings.lagrangian.search import Adam
-from obm_gym.ceilings.result import Ceiling, episodes_error
+from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import spans, thread_count, thread_map
 from obm_gym.errors import whole_number
-from obm_gym.instances.arrival_kernels import Episodes
 from obm_gym.instances.arrivals import FITTING_SEEDS
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.episodes import Episodes
+from obm_gym.instances.instance import Instance, require
+from obm_gym.intervals import sampled
 from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
@@ -44,6 +45,7 @@ def penalty_bound(
     most of the arrivals' luck, so it does not bound single episodes.
     """
     problem = load_instance(instance)
+    require(problem, "The penalty bound")
     size = (problem.n_edges + problem.n_impressions + problem.n_ads) * problem.horizon
     if episodes is None:
         episodes = int(np.clip(0.2 * DEFAULT_WORK / size, 100, 10_000))
@@ -75,8 +77,7 @@ def penalty_bound(
     return Ceiling(
         value=float(values.mean()),
         kind="sampled",
-        stderr=episodes_error(values, fresh),
-        rewards=values,
+        **sampled(values, fresh),
     )
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.ceilings.components import heaviest_edges
 from obm_gym.ceilings.lagrangian.search import Adam, search_prices
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import U, kernel, thread_map
 from obm_gym.errors import whole_number
+from obm_gym.instances.instance import require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 KNOTS = 64
@@ -75,6 +75,7 @@ def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> Dyna
     any number of subgradient `iterations`, and nears the LP's as they grow.
     """
     problem = load_instance(instance)
+    require(problem, "The dynamic bound")
     n, m, horizon = problem.n_impressions, problem.n_ads, problem.horizon
     if iterations is None:
         iterations = default_iterations(problem.n_edges, horizon)
@@ -110,7 +111,7 @@ def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> Dyna
         problem,
         relaxation,
         start,
-        heaviest_edges(problem),
+        problem.heaviest_edges,
         KNOTS,
         adam,
         iterations,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.ceilings.components import Part, heaviest_edges, split
+from obm_gym.ceilings.components import Part, split
 from obm_gym.ceilings.exact.optimum import MAX_WORK
 from obm_gym.ceilings.exact.subsets import SubsetDP, advance, all_blocks
 from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound
@@ -14,7 +14,8 @@ from obm_gym.ceilings.lagrangian.search import Adam, search_prices
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import kernel, thread_count, thread_map
 from obm_gym.errors import whole_number
-from obm_gym.instances.arrival_kernels import mix
+from obm_gym.instances.instance import require
+from obm_gym.instances.kernels import mix
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 KNOTS = 16
@@ -72,6 +73,7 @@ def group_bound(instance: InstanceLike, size: int = 14, iterations: int = 60) ->
     lattice. Time and memory double with each unit of `size`.
     """
     problem = load_instance(instance)
+    require(problem, "The group bound")
     size, iterations = whole_number("size", size, 1), whole_number("iterations", iterations)
     remedy = "Use a smaller size or fewer iterations, or dynamic_bound."
     limits.check_limit("ads in the group bound", problem.n_ads, MAX_ADS, "Use dynamic_bound.")
@@ -87,7 +89,7 @@ def group_bound(instance: InstanceLike, size: int = 14, iterations: int = 60) ->
     sharers = np.zeros(problem.n_impressions, np.int64)
     for part in parts:
         sharers[part.types] += 1
-    ceiling = np.where(sharers > 1, heaviest_edges(problem), 0.0)
+    ceiling = np.where(sharers > 1, problem.heaviest_edges, 0.0)
     iterations = iterations if ceiling.any() else 0
     keys = iter(range(iterations + 1))
 

@@ -18,7 +18,7 @@ from obm_gym.ceilings.polyhedral.cuts.subgraph import SubgraphSearch
 from obm_gym.ceilings.polyhedral.solver import LinearProgram
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import positive_number, whole_number
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import Instance, require
 from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
@@ -66,6 +66,7 @@ def lp_bound(
             they count from when (7) + (8) is solved.
     """
     problem, families = load_instance(instance), checked_families(cuts)
+    require(problem, "LP (5)")
     budget = whole_number("budget", budget)
     if time_limit is None:
         limits.check_limit(

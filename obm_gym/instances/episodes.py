@@ -1,4 +1,4 @@
-"""The rules of `arrivals`, compiled, and the episodes that a sampled figure runs on."""
+"""The episodes that a sampled figure runs on."""
 
 from __future__ import annotations
 
@@ -8,46 +8,42 @@ from typing import Any
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.compiled import kernel
 from obm_gym.errors import whole_number
-from obm_gym.instances import arrivals as plain
+from obm_gym.instances.arrivals import checked_arrivals, mix, seed_key
 from obm_gym.instances.instance import Instance
+from obm_gym.instances.kernels import fill_arrivals
 
 MAX_EPISODES = 10**8
 MAX_STEPS = 10**11  # over all the episodes of one call
 
-mix = kernel(plain.mix)
-arrival = kernel(plain.arrival)
-
-
-@kernel
-def _fill(keys: np.ndarray, keep: np.ndarray, alias: np.ndarray, out: np.ndarray) -> None:
-    for row in range(out.shape[0]):
-        for step in range(out.shape[1]):
-            out[row, step] = arrival(mix(keys[row], np.uint64(step)), keep, alias)
-
 
 @dataclass(frozen=True)
 class Episodes:
-    """Episodes 0 to count - 1 of a seed, or recorded ones."""
+    """Episodes 0 to count - 1 of a seed, those that `numbers` lists, or recorded ones."""
 
     instance: Instance
     count: int
     key: np.uint64
     recorded: np.ndarray | None = None
+    numbers: np.ndarray | None = None
 
     @classmethod
     def of(cls, instance: Instance, count: int, seed: int, arrivals: Any = None) -> Episodes:
-        recorded = None if arrivals is None else plain.checked_arrivals(instance, arrivals)
+        recorded = None if arrivals is None else checked_arrivals(instance, arrivals)
         count = whole_number("episodes", count, 1) if recorded is None else len(recorded)
         limits.check_limit("episodes", count, MAX_EPISODES, "Ask for fewer.")
         limits.check_limit("steps", count * instance.horizon, MAX_STEPS, "Ask for fewer episodes.")
-        return cls(instance, count, plain.seed_key(seed), recorded)
+        return cls(instance, count, seed_key(seed), recorded)
+
+    def bits(self, key: np.uint64, span: range) -> np.ndarray:
+        """64 random bits from `key` for each episode of the span."""
+        places = np.arange(span.start, span.stop)
+        return mix(key, (places if self.numbers is None else self.numbers[places]).view(np.uint64))
 
     def arrivals(self, span: range) -> np.ndarray:
         """The (len(span), T) types that arrive in those episodes."""
         if self.recorded is not None:
             return self.recorded[span.start : span.stop]
         out = np.empty((len(span), self.instance.horizon), np.int64)
-        _fill(plain.episode_keys(self.key, span), *plain.alias_table(self.instance), out)
+        fill_arrivals(self.bits(self.key, span), out, *self.instance.law.table)
         return out

@@ -1,10 +1,27 @@
-"""Compiled look-ups in an instance's edge lists."""
+"""The rules of supply and arrivals, compiled, and look-ups in an instance's edge lists."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from obm_gym.compiled import U, kernel
+from obm_gym.instances import arrivals, law
+from obm_gym.instances import supply as rule
+
+mix, arrival = kernel(arrivals.mix), kernel(law.arrival)
+fits, spend = kernel(rule.fits), kernel(rule.spend)
+
+
+@kernel
+def fill_arrivals(
+    keys: np.ndarray, out: np.ndarray, keep: np.ndarray, alias: np.ndarray, periods: Any
+) -> None:
+    """Write the episode of each key into its row of `out`."""
+    for row in range(out.shape[0]):
+        for step in range(out.shape[1]):
+            out[row, step] = arrival(mix(keys[row], U(step)), step, 0, keep, alias, periods)
 
 
 @kernel
@@ -20,9 +37,14 @@ def edge_between(indptr: np.ndarray, ads: np.ndarray, i: int, ad: int) -> int:
 
 @kernel
 def free_edges(
-    indptr: np.ndarray, ads: np.ndarray, impressions: np.ndarray, available: np.ndarray
+    indptr: np.ndarray,
+    ads: np.ndarray,
+    impressions: np.ndarray,
+    available: np.ndarray,
+    stock: Any,
+    supply: Any,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's edges to free ads: (offsets by row, the row of each, its edge number)."""
+    """Each row's legal edges: (offsets by row, the row of each, its edge number)."""
     most = 0
     for i in impressions:
         most += indptr[i + 1] - indptr[i]
@@ -33,7 +55,7 @@ def free_edges(
         i = impressions[row]
         for edge in range(U(indptr[i]), U(indptr[i + 1])):
             rows[U(count)], edges[U(count)] = row, edge
-            count += available[row, U(ads[edge])] != 0
+            count += fits(available, stock, supply, (row, U(ads[edge])), edge)
         offsets[row + 1] = count
     return offsets, rows[:count], edges[:count]
 

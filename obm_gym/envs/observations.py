@@ -1,0 +1,154 @@
+"""What an agent is shown. `KEYS` gives each key's space and value, for the envs and for scoring."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+from scipy import sparse
+
+from obm_gym import limits
+from obm_gym.envs.layout import Layout, without_discard
+from obm_gym.errors import one_of
+from obm_gym.instances.family import Family
+from obm_gym.instances.supply import share_left
+
+Observation = dict[str, Any]
+# What each word of `observe` adds.
+OBSERVE = {"weights": ("weights",), "graph": ("graph", "demand")}
+MAX_GRAPH_CELLS = 1_000_000  # in one observation
+MAX_TABLE_CELLS = 50_000_000
+# One bound for all weights, so that families for training and for testing share a space.
+LARGEST = float(np.finfo(np.float32).max)
+
+
+class State(NamedTuple):
+    """Some episodes, a row each. `impressions` and `masks` are fresh arrays, to be handed on."""
+
+    members: np.ndarray
+    impressions: np.ndarray
+    steps_left: np.ndarray
+    available: np.ndarray
+    stock: np.ndarray | None
+    masks: np.ndarray
+
+
+class Observer:
+    """The observations of a family, with the keys in `observe` added, in a library's layout."""
+
+    def __init__(
+        self,
+        family: Family,
+        observe: Iterable[str] | str | None = (),
+        layout: Layout | None = None,
+        mask_discard: bool = False,
+    ) -> None:
+        self.family, self.observe = family, checked_observe(observe)
+        self.layout, self.mask_discard = layout, mask_discard
+        self.n, self.m = family.n_impressions, family.n_ads
+        added = [key for word in self.observe for key in OBSERVE[word]]
+        self.extra_keys = ["remaining"] * bool(family.supply) + added
+        self.keys = ["impression", "available", "action_mask", "time_left", *self.extra_keys]
+        self.plain = not (self.extra_keys or layout or mask_discard)
+        if "graph" in added:
+            remedy = 'Use observe=["weights"], and read the graph from env.unwrapped.instance.'
+            limits.check_limit("cells in the graph key", self.n * self.m, MAX_GRAPH_CELLS, remedy)
+            cells = self.n * (len(family) * self.m + sum(each.law.n_periods for each in family))
+            limits.check_limit("cells in the graphs to observe", cells, MAX_TABLE_CELLS, remedy)
+        if added and max(each.max_weight for each in family) > LARGEST:
+            raise ValueError("The weights are too large to observe as float32. Scale them down.")
+
+    @cached_property
+    def inner_space(self) -> spaces.Dict:
+        """The space before the layout."""
+        return spaces.Dict({key: KEYS[key].space(self) for key in self.keys})
+
+    @cached_property
+    def space(self) -> spaces.Dict:
+        """The space of one env's observations."""
+        return self.layout.space(self.inner_space) if self.layout else self.inner_space
+
+    def show(self, state: State) -> Observation:
+        """The batch of observations, in fresh arrays."""
+        return self.finish({key: KEYS[key].value(self, state) for key in self.keys})
+
+    def finish(self, observation: Observation) -> Observation:
+        """Narrow the mask and lay out one observation or a batch."""
+        observation["action_mask"] = self.offered(observation["action_mask"])
+        return self.layout.apply(self.inner_space, observation) if self.layout else observation
+
+    def offered(self, masks: np.ndarray) -> np.ndarray:
+        """The actions on offer, from the legal ones."""
+        return without_discard(masks) if self.mask_discard else masks
+
+    @cached_property
+    def _table(self) -> Any:
+        weights = self.family.weights.astype(np.float32)
+        small = weights.shape[0] * self.m <= MAX_TABLE_CELLS
+        return weights.toarray() if small or "graph" in self.observe else weights
+
+    @cached_property
+    def _periods(self) -> tuple[np.ndarray, ...]:
+        """Each member's first period, and each period's end, rates, and the arrivals after it."""
+        laws = [each.law for each in self.family]
+        rates = [law.periods.toarray() for law in laws]
+        totals = [np.diff(law.starts)[:, None] * own for law, own in zip(laws, rates, strict=True)]
+        after = [np.cumsum(np.pad(own, ((0, 1), (0, 0)))[:0:-1], axis=0)[::-1] for own in totals]
+        firsts = np.cumsum([0] + [law.n_periods for law in laws])
+        return firsts, *map(np.concatenate, ([law.starts[1:] for law in laws], rates, after))
+
+    def _time_left(self, state: State) -> np.ndarray:
+        return (state.steps_left / self.family.horizon).astype(np.float32)[:, None]
+
+    def _remaining(self, state: State) -> np.ndarray:
+        if state.stock is None or not self.family.supply:
+            return state.available.astype(np.float32)
+        full = self.family.supply.stock.reshape(-1, self.m)[state.members]
+        return share_left(state.stock, full).astype(np.float32)
+
+    def _weights(self, state: State) -> np.ndarray:
+        rows = self._table[state.members * (self.n + 1) + state.impressions]
+        return rows.toarray() if sparse.issparse(rows) else rows
+
+    def _graph(self, state: State) -> np.ndarray:
+        return self._table.reshape(-1, self.n + 1, self.m)[state.members, : self.n]
+
+    def _demand(self, state: State) -> np.ndarray:
+        (firsts, ends, rates, after), horizon = self._periods, self.family.horizon
+        step = horizon - np.maximum(state.steps_left, 1)  # that of the arrival in hand
+        k = firsts[state.members]
+        k = k + step * (firsts[state.members + 1] - k) // horizon
+        return (after[k] + (ends[k] - step - 1)[:, None] * rates[k]).astype(np.float32)
+
+
+def checked_observe(observe: Iterable[str] | str | None) -> tuple[str, ...]:
+    """The words of `observe`, once each."""
+    words = [observe] if isinstance(observe, str) else list(observe or ())
+    chosen = {one_of("key to observe", word, OBSERVE) for word in words}
+    return tuple(word for word in OBSERVE if word in chosen)
+
+
+class Key(NamedTuple):
+    space: Callable[[Observer], spaces.Space[Any]]
+    value: Callable[[Observer, State], np.ndarray]
+
+
+def _box(high: float, *shape: int) -> spaces.Box:
+    return spaces.Box(0, high, shape, np.float32)
+
+
+KEYS = {
+    "impression": Key(
+        lambda o: spaces.Discrete(o.n + o.family.may_idle), lambda _, state: state.impressions
+    ),
+    "available": Key(lambda o: spaces.MultiBinary(o.m), lambda _, state: state.available.copy()),
+    "action_mask": Key(lambda o: spaces.MultiBinary(o.m + 1), lambda _, state: state.masks),
+    "time_left": Key(lambda o: _box(1, 1), Observer._time_left),
+    "remaining": Key(lambda o: _box(1, o.m), Observer._remaining),
+    "weights": Key(lambda o: _box(LARGEST, o.m), Observer._weights),
+    "graph": Key(lambda o: _box(LARGEST, o.n, o.m), Observer._graph),
+    "demand": Key(lambda o: _box(o.family.horizon, o.n), Observer._demand),
+}

@@ -1,0 +1,80 @@
+"""What a match uses up. Each ad has a stock, and each edge a cost in the same whole units.
+
+`fits` and `spend` are the whole rule. They run as they are on one episode or on arrays of
+indices, and compiled in `kernels`. Where each ad is matched once, `stock` and `supply` are None,
+and numba drops the other branch.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+DIGITS = 13  # of a budget that are counted; a float64 holds almost 16
+
+
+class Supply(NamedTuple):
+    """The supply at the start of an episode."""
+
+    stock: np.ndarray  # (m,) int64
+    costs: np.ndarray  # (edges,) int64, at least 1
+    cheapest: np.ndarray  # (m,) int64, the least stock with which an ad can take some edge
+    units: np.ndarray  # (m,) float64, the money in one unit of stock; 1 for a capacity
+
+
+def fits(available: Any, stock: Any, supply: Any, at: Any, edge: Any) -> Any:
+    """Whether the ad at index `at` of `available` and `stock` can take `edge`."""
+    if stock is None:
+        return available[at]
+    return stock[at] >= supply.costs[edge]
+
+
+def spend(available: Any, stock: Any, supply: Any, at: Any, ad: Any, edge: Any) -> None:
+    """Match `edge`, which must fit, to `ad`, which is at index `at`."""
+    if stock is None:
+        available[at] = 0
+    else:
+        stock[at] -= supply.costs[edge]
+        available[at] = stock[at] >= supply.cheapest[ad]
+
+
+def full_stock(supply: Supply | None, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
+    """`available` and `stock` for new episodes. The last axis of `shape` is the ads."""
+    if supply is None:
+        return np.ones(shape, np.int8), None
+    stock = np.broadcast_to(supply.stock, shape).copy()
+    return (stock >= supply.cheapest).view(np.int8), stock
+
+
+def share_left(stock: np.ndarray, full: np.ndarray) -> np.ndarray:
+    """Each ad's stock as a share of what it began with, or 0 if that was nothing."""
+    return stock / np.maximum(full, 1)
+
+
+def capacity_supply(capacities: np.ndarray, n_edges: int) -> Supply:
+    """Every match costs 1."""
+    m = len(capacities)
+    return Supply(capacities.copy(), np.ones(n_edges, np.int64), np.ones(m, np.int64), np.ones(m))
+
+
+def budget_supply(budgets: np.ndarray, ads: np.ndarray, weights: np.ndarray) -> Supply:
+    """A match costs its weight, in the largest unit that divides the ad's budget and bids.
+
+    Money is first counted in the 13th significant digit of the budget, rounded down. So decimal
+    amounts are exact, and three bids of 1/3 fit a budget of 1.
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        places = np.where(budgets > 0, DIGITS - 1 - np.floor(np.log10(budgets)), 0)
+        scale = 10.0 ** np.minimum(places, 300)
+        # The hundredth of a unit undoes the rounding of binary floats.
+        stock = np.floor(budgets * scale + 0.01).astype(np.int64)
+        costs = np.floor(np.minimum(weights * scale[ads], 1e18) + 0.01).astype(np.int64).clip(1)
+    fitting, divisors = costs <= stock[ads], stock.copy()
+    np.gcd.at(divisors, ads[fitting], costs[fitting])
+    divisors = divisors.clip(1)
+    stock //= divisors
+    costs = np.where(fitting, costs // divisors[ads], stock[ads] + 1)
+    cheapest = stock + 1
+    np.minimum.at(cheapest, ads, costs)
+    return Supply(stock, costs, cheapest, divisors / scale)
