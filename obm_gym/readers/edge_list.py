@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from array import array
+from functools import partial
 
 import numpy as np
 
-from obm_gym.readers import names
+from obm_gym.readers import names, stocks
 from obm_gym.readers.edges import Edges
 from obm_gym.readers.first_row import check_first_row
-from obm_gym.readers.layout import Layout
+from obm_gym.readers.layout import Layout, matches
 from obm_gym.readers.numerals import is_number, parse_numbers
 from obm_gym.readers.options import Options, option
 from obm_gym.readers.rows import Origin, count, show, show_all
@@ -19,14 +20,18 @@ _CHOOSE = f"Name the impression, the ad and any weight, in that order, with {opt
 
 def read_edge_list(layout: Layout, options: Options) -> Edges:
     origin = layout.sheet.origin
-    chosen = _choose_columns(layout, options)
-    layout.note_ignored(chosen)
+    stock = _stock_column(layout, options)
+    chosen = _choose_columns(layout, options, stock)
+    layout.note_ignored([*chosen, *stock])
+    if not options.stock:
+        origin.notes += stocks.point_out(layout.name(k) for k in layout.used if k not in chosen)
     type_column, ad_column = chosen[:2]
     weight_column = chosen[2] if len(chosen) == 3 else None
     type_ids: dict[str, int] = {}
     ad_ids: dict[str, int] = {}
     types, ads, lines = array("q"), array("q"), array("q")
     texts = []
+    stock_cells: dict[tuple[int, str], int] = {}
     for line, cells in layout.rows():
         impression, ad = cells[type_column], cells[ad_column]
         if not (impression and ad):
@@ -40,6 +45,8 @@ def read_edge_list(layout: Layout, options: Options) -> Edges:
         lines.append(line)
         if weight_column is not None:
             texts.append(cells[weight_column])
+        if stock:
+            stock_cells.setdefault((ads[-1], cells[stock[0]]), line)
     if not lines:
         raise layout.error("there are no edges.")
     weights = np.ones(len(lines))
@@ -51,6 +58,8 @@ def read_edge_list(layout: Layout, options: Options) -> Edges:
     edges = Edges(
         np.asarray(types), np.asarray(ads), weights, [*type_ids], [*ad_ids], lines.__getitem__
     )
+    if stock:
+        edges.stock = stocks.from_cells(stock_cells, edges.ad_labels, layout.sheet, options)
     _check_labels(type_ids, edges.types, edges, origin)
     _check_labels(ad_ids, edges.ads, edges, origin)
     if shared := sum(label in ad_ids for label in type_ids):
@@ -74,14 +83,23 @@ def _check_labels(ids: dict[str, int], ends: np.ndarray, edges: Edges, origin: O
         origin.notes.append(f"A spreadsheet may have rounded labels such as {show(rounded)}.")
 
 
-def _choose_columns(layout: Layout, options: Options) -> list[int]:
+def _stock_column(layout: Layout, options: Options) -> list[int]:
+    if not options.stock_name:
+        return []
+    if not matches(layout.header or [], options.stock_name):
+        top = show_all(layout.header or layout.sample[0], 12)
+        raise layout.error(stocks.not_found(options, f"no column among {top}"))
+    return [layout.locate(options.stock_name, option("columns"))]
+
+
+def _choose_columns(layout: Layout, options: Options, stock: list[int]) -> list[int]:
     """The columns of the type, of the ad and, if there is one, of the weight."""
     if options.columns:
         chosen = [layout.locate(column, option("columns")) for column in options.columns]
         if len(set(chosen)) < len(chosen):
             raise layout.error(f"{option('columns')} names one column twice.")
         return chosen
-    used = [column for column in layout.used if not layout.is_index(column)]
+    used = [column for column in layout.used if not layout.is_index(column) and column not in stock]
     if len(used) < 2:
         split = f" Set {option('delimiter')} if they are there." if layout.sheet.delimiter else ""
         raise layout.error(
@@ -104,10 +122,7 @@ def _choose_columns(layout: Layout, options: Options) -> list[int]:
 def _by_name(layout: Layout, used: list[int]) -> list[int]:
     keys = {column: names.key(layout.name(column)) for column in used}
 
-    def named(*tiers: frozenset[str] | set[str]) -> list[int]:
-        found = ([column for column in used if keys[column] in words] for words in tiers)
-        return next(filter(None, found), [])
-
+    named = partial(layout.named, used)
     types, ads = named(names.IMPRESSION), named(names.AD)
     if not (types and ads):
         types, ads = named({"source"}), named({"target"})
@@ -120,7 +135,8 @@ def _by_name(layout: Layout, used: list[int]) -> list[int]:
     others = [column for column in used if column not in types + ads + weights]
     lacking = 2 - len(types + ads)
     if len(others) > lacking:
-        others = [column for column in others if keys[column] not in names.BOOKKEEPING]
+        aside = names.BOOKKEEPING | names.CAPACITIES | names.BUDGETS
+        others = [column for column in others if keys[column] not in aside]
     if lacking:
         # Names that say nothing leave the usual order: impression, ad, weight.
         ends_in_weight = (

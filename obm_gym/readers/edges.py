@@ -14,6 +14,7 @@ from obm_gym import limits
 from obm_gym.instances.instance import Instance
 from obm_gym.readers.options import DUPLICATES, Options, option
 from obm_gym.readers.rows import Origin, count, show
+from obm_gym.readers.stocks import not_found
 
 PATTERN_NOTE = "Kept only the pattern: every edge has weight 1."
 
@@ -28,6 +29,7 @@ class Edges:
     type_labels: Sequence[Any]
     ad_labels: Sequence[Any]
     line_of: Callable[[int], int | None]  # where entry k is written
+    stock: np.ndarray | None = None  # (ads,) what `Options.stock_name` gives
 
     def describe(self, k: int) -> str:
         ends = self.type_labels[self.types[k]], self.ad_labels[self.ads[k]]
@@ -37,6 +39,8 @@ class Edges:
 def build_instance(edges: Edges, origin: Origin, options: Options) -> Instance:
     shape = len(edges.type_labels), len(edges.ad_labels)
     limits.check_size(*shape, len(edges.weights))
+    if options.stock_name and edges.stock is None:
+        raise origin.error(not_found(options, "this format has no named columns"))
     _check_weights(edges, origin, options.pattern)
     if options.pattern:
         edges.weights = (edges.weights != 0).astype(np.float64)
@@ -53,6 +57,8 @@ def build_instance(edges: Edges, origin: Origin, options: Options) -> Instance:
         ad_labels=edges.ad_labels,
         name=origin.name,
         notes=origin.notes,
+        capacities=edges.stock if options.stock == "capacities" else None,
+        budgets=edges.stock if options.stock == "budgets" else None,
     )
 
 

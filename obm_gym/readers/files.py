@@ -13,7 +13,7 @@ from obm_gym.readers.decoding import decode, read_bytes, unicode_form
 from obm_gym.readers.delimited import read_delimited
 from obm_gym.readers.edge_list import read_edge_list
 from obm_gym.readers.edges import build_instance
-from obm_gym.readers.layout import find_layout
+from obm_gym.readers.layout import find_layout, matches
 from obm_gym.readers.options import Options, option
 from obm_gym.readers.rows import Origin, Sheet
 from obm_gym.readers.table import is_table, read_table
@@ -60,7 +60,10 @@ def read_graph(path: Path, options: Options) -> Instance:
 def sheet_instance(sheet: Sheet, options: Options) -> Instance:
     """Read rows as an edge list or as a table."""
     layout = find_layout(sheet, options.header, options.columns or (), names.names_both_sides)
-    form = options.format or ("edges" if options.columns or not is_table(layout) else "table")
+    is_edges = options.columns or (
+        options.stock_name and matches(layout.header or [], options.stock_name)
+    )
+    form = options.format or ("edges" if is_edges or not is_table(layout) else "table")
     read = read_table if form == "table" else read_edge_list
     return build_instance(read(layout, options), sheet.origin, options)
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from obm_gym import limits
 from obm_gym.instances.instance import Instance
+from obm_gym.readers import stocks
 from obm_gym.readers.edges import Edges, build_instance
-from obm_gym.readers.options import make_options
+from obm_gym.readers.options import Options, make_options
 from obm_gym.readers.rows import Origin, show, show_all
 
 _SIDES = (
@@ -43,6 +44,16 @@ def from_networkx(
     if not is_graph(graph):
         raise ValueError(f"from_networkx takes a NetworkX graph, not {type(graph).__name__}.")
     options = make_options(duplicates=duplicates, pattern=pattern)
+    return read_networkx(graph, options, impressions, weight, name)
+
+
+def read_networkx(
+    graph: Any,
+    options: Options,
+    impressions: Iterable[Any] | None = None,
+    weight: str | None = "weight",
+    name: str | None = None,
+) -> Instance:
     origin = Origin(name or str(getattr(graph, "name", "") or "graph"))
     limits.check_size(n_edges=len(graph.edges))
     is_type = _types(graph, impressions, origin)
@@ -58,6 +69,11 @@ def from_networkx(
         columns.append(ads[v if u in types else u])
     ends = np.array(rows, np.int64), np.array(columns, np.int64)
     edges = Edges(*ends, _weights(graph, weight, origin), [*types], [*ads], lambda k: None)
+    if key := options.stock_name:
+        given = [(j, graph.nodes[ad][key], None) for ad, j in ads.items() if key in graph.nodes[ad]]
+        if not given:
+            raise origin.error(stocks.not_found(options, "no attribute of the ads"))
+        edges.stock = stocks.per_ad(options.stock, given, edges.ad_labels, origin)
     return build_instance(edges, origin, options)
 
 

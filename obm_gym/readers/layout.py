@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 
 from obm_gym.readers import names
@@ -44,6 +44,11 @@ class Layout:
     def name(self, column: int) -> str:
         return cell(self.header or [], column)
 
+    def named(self, columns: list[int], *ranks: Container[str]) -> list[int]:
+        """Those of `columns` whose names are in the first of `ranks` that has any."""
+        found = ([k for k in columns if names.key(self.name(k)) in words] for words in ranks)
+        return next(filter(None, found), [])
+
     def describe(self, column: int) -> str:
         if name := self.name(column):
             return show(name)
@@ -80,7 +85,7 @@ class Layout:
             return column - 1 + self.sheet.index_columns
         if self.header is None:
             raise self.error(f"without a header, {setting} takes positions, not {show(column)}.")
-        found = _matches(self.header, column)
+        found = matches(self.header, column)
         if len(found) != 1:
             raise self.error(
                 f"{'more than one' if found else 'no'} column is named {show(column)}. Set "
@@ -146,7 +151,8 @@ def find_layout(
     return Layout(sheet, rows[at], at + 1)
 
 
-def _matches(header: list[str], name: str) -> list[int]:
+def matches(header: list[str], name: str) -> list[int]:
+    """The cells that spell `name`, in another case only if none does exactly."""
     for fold in (str, str.casefold):
         if found := [k for k, text in enumerate(header) if fold(text) == fold(clean(name))]:
             return found
@@ -155,7 +161,7 @@ def _matches(header: list[str], name: str) -> list[int]:
 
 def _named_header(sheet: Sheet, given: list[str], is_header: Callable[..., bool]) -> int | None:
     rows = [cells for _, cells in sheet.head]
-    fits = (lambda cells: all(_matches(cells, name) for name in given)) if given else is_header
+    fits = (lambda cells: all(matches(cells, name) for name in given)) if given else is_header
     at = next((at for at, cells in enumerate(rows[:_TITLE_ROWS]) if fits(cells)), None)
     if at is None:
         return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,9 +19,11 @@ from obm_gym.instances.specs import generate
 from obm_gym.readers.edges import PATTERN_NOTE
 from obm_gym.readers.files import existing_file, read_graph
 from obm_gym.readers.frames import is_frame, read_frame
-from obm_gym.readers.graphs import from_networkx, is_graph
+from obm_gym.readers.graphs import is_graph, read_networkx
+from obm_gym.readers.labels import LabelIndex, is_labelled, read_labelled
 from obm_gym.readers.options import Options, make_options, option
 from obm_gym.readers.probabilities import estimate_probabilities, read_probabilities
+from obm_gym.readers.stocks import not_found, per_ad
 from obm_gym.readers.subgraphs import subgraph
 
 DEFAULT_SPEC = "cycle:n=10"
@@ -50,6 +52,9 @@ def load_instance(
     probabilities: Any = None,
     log: Any = None,
     log_column: str | int | None = None,
+    periods: int | None = None,
+    capacities: Any = None,
+    budgets: Any = None,
 ) -> Instance:
     """Return the instance that a spec, a file, a pandas frame or a NetworkX graph describes.
 
@@ -58,7 +63,8 @@ def load_instance(
 
     Args:
         source: A spec such as "cycle:n=10", a path, a frame, a graph or an `Instance`.
-        horizon: The number of arrivals in an episode. Default: the number of types.
+        horizon: The number of arrivals in an episode. Default: the number of types, or with
+            periods, their number or the length of the log.
         format: "edges", "table", "mtx" or "konect".
         columns: The impression, ad and optional weight columns, by name or position from 1.
         header: Whether a row names the columns.
@@ -68,9 +74,17 @@ def load_instance(
         sheet: The sheet of a workbook, by name or position from 1.
         duplicates: How repeated edges combine: "sum", "mean", "max", "min", "first" or "last".
         pattern: Give every non-zero entry weight 1.
-        probabilities: Probabilities or counts: a file or mapping by label, or one per type.
+        probabilities: Probabilities or counts: a file or mapping by label, or one per type. A
+            dense or sparse (K, n) array gives the probabilities of K periods.
         log: Arrivals from which to estimate the probabilities: a file or a sequence of labels.
         log_column: The log's column of labels, by name or position from 1.
+        periods: Cut the log into this many periods, each with its own probabilities.
+        capacities: How often each ad may be matched: one number, one per ad, a file or mapping by
+            label, or the name of an edge list's column, a table's row or a node attribute.
+        budgets: Each ad's money, in the same forms. A match spends its weight.
+
+    Returns:
+        The instance. An `Instance` that no option changes is returned itself.
     """
     options = make_options(
         format=format,
@@ -86,28 +100,66 @@ def load_instance(
     if horizon is not None:
         horizon = whole_number("The horizon", horizon, 1)
         limits.check_limit("steps in the horizon", horizon, limits.MAX_HORIZON, "Shorten it.")
+    if periods is not None:
+        periods = whole_number("The number of periods", periods, 1)
     if probabilities is not None and log is not None:
         raise ValueError(f"Give {option('probabilities')} or {option('log')}, not both.")
-    if log_column is not None and log is None:
-        raise ValueError(f"{option('log_column')} applies only with {option('log')}.")
+    if capacities is not None and budgets is not None:
+        raise ValueError(f"Give {option('capacities')} or {option('budgets')}, not both.")
+    if log is None and (log_column is not None or periods):
+        raise ValueError(
+            f"{option('periods' if periods else 'log_column')} applies only with {option('log')}."
+        )
+    kind, stock = ("capacities", capacities) if budgets is None else ("budgets", budgets)
+    if stock is not None:
+        name, stock = _name_or_values(kind, stock)
+        options = replace(options, stock=kind, stock_name=name)
 
-    # A file of probabilities or a log has no options of its own, and borrows these two.
+    # A second file has no options of its own, and borrows these two.
     borrowed = Options(fallback_encoding=options.encoding, fallback_decimal=options.decimal)
-    shared = {"encoding", "decimal"} if _is_path(probabilities) else set()
+    shared = {"encoding", "decimal"} if _is_path(probabilities) or _is_path(stock) else set()
     shared |= {"encoding"} if _is_path(log) else set()
     instance = _read(source, replace(options, shared=frozenset(shared)))
 
     changes: dict[str, Any] = {}
+    notes: list[str] = []
+    with _without_own_options():
+        if probabilities is not None or log is not None:
+            if log is None:
+                chances, origin = read_probabilities(probabilities, instance, borrowed)
+                steps = chances.shape[0] if hasattr(chances, "shape") else len(chances)
+            else:
+                chances, steps, origin = estimate_probabilities(
+                    log, instance, log_column, periods, borrowed
+                )
+            # A horizon that is the number of types is the default, which periods replace.
+            in_periods = getattr(chances, "ndim", 2) == 2
+            if in_periods and not horizon and instance.horizon == instance.n_impressions:
+                horizon = steps
+            changes["probabilities"], notes = chances, origin.named_notes()
+        if is_labelled(stock):
+            ads = LabelIndex(instance.ad_labels, ads=True)
+            entries, origin, _ = read_labelled(stock, ads, kind, borrowed)
+            stock = per_ad(kind, entries, ads.labels, origin)
+            notes += origin.named_notes()
+    if stock is not None:
+        changes.update({"capacities": None, "budgets": None, kind: stock})
+        if getattr(instance, other := "budgets" if budgets is None else "capacities") is not None:
+            notes.append(f"Replaced the {other} with {kind}.")
     if horizon not in (None, instance.horizon):
         changes["horizon"] = horizon
-    if probabilities is not None or log is not None:
-        with _without_own_options():
-            if log is None:
-                chances, notes = read_probabilities(probabilities, instance, borrowed)
-            else:
-                chances, notes = estimate_probabilities(log, instance, log_column, borrowed)
-        changes.update(probabilities=chances, notes=(*instance.notes, *notes))
-    return instance.replace(**changes) if changes else instance
+    return instance.replace(**changes, notes=(*instance.notes, *notes)) if changes else instance
+
+
+def _name_or_values(kind: str, given: Any) -> tuple[str, Any]:
+    """Text is a number if it spells one, else a file if there is one, and else a name."""
+    if isinstance(given, bool) or (isinstance(given, str) and not given.strip()):
+        raise ValueError(f"{option(kind)} takes a number, a file or a name, not {given!r}.")
+    if not isinstance(given, str):
+        return "", given
+    with suppress(ValueError):
+        return "", float(given)
+    return ("", given) if os.path.isfile(os.path.expanduser(given)) else (given, None)
 
 
 def _read(source: Any, options: Options) -> Instance:
@@ -125,7 +177,7 @@ def _read(source: Any, options: Options) -> Instance:
         instance = read_saved(path)
     elif is_graph(source):
         options.allow_only("a NetworkX graph", "duplicates")
-        return from_networkx(source, duplicates=options.duplicates, pattern=options.pattern)
+        return read_networkx(source, options)
     elif is_frame(source):
         return read_frame(source, options)
     else:
@@ -133,6 +185,8 @@ def _read(source: Any, options: Options) -> Instance:
             f"Cannot load an object of type {type(source).__name__}. {_SOURCES} Frames and "
             "NetworkX graphs load too, and a matrix goes in Instance(weights)."
         )
+    if options.stock_name:
+        raise ValueError(not_found(options, "a spec or an instance has no columns"))
     if options.pattern and (instance.edge_weights != 1).any():
         notes = (*instance.notes, PATTERN_NOTE)
         return instance.replace(weights=instance.matrix(np.ones(instance.n_edges)), notes=notes)

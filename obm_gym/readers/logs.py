@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from array import array
 from collections.abc import Iterable, Mapping, Set
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from obm_gym.instances.instance import Instance
 from obm_gym.readers import names
 from obm_gym.readers.files import open_sheet
 from obm_gym.readers.frames import frame_sheet, is_frame
-from obm_gym.readers.labels import TypeIndex, label_columns, names_types
+from obm_gym.readers.labels import LabelIndex
 from obm_gym.readers.layout import Layout, find_layout
 from obm_gym.readers.numerals import is_number
 from obm_gym.readers.options import Column, Options, make_options, option, parse_column
@@ -56,10 +55,10 @@ def read_noted_arrivals(
 def read_log(
     source: Any, instance: Instance, column: Column | None, options: Options
 ) -> tuple[np.ndarray, Origin]:
-    index = TypeIndex(instance)
+    index = LabelIndex(instance.impression_labels)
     wanted = [] if column is None else [parse_column(column)]
     if isinstance(source, str | os.PathLike):
-        sheet = open_sheet(source, options, partial(names_types, labels=index), index)
+        sheet = open_sheet(source, options, index.is_header, index)
     elif is_frame(source):
         options.allow_only("a frame")
         sheet = frame_sheet(source, "log", wanted)
@@ -81,7 +80,7 @@ def read_log(
 
 
 def _from_sheet(
-    sheet: Sheet, index: TypeIndex, wanted: list[Column], header: bool | None
+    sheet: Sheet, index: LabelIndex, wanted: list[Column], header: bool | None
 ) -> np.ndarray:
     layout = _layout(sheet, index, wanted, header)
     column = layout.locate(wanted[0], _SETTING) if wanted else _find_column(layout, index)
@@ -97,12 +96,11 @@ def _from_sheet(
     return np.array(types, np.int64)
 
 
-def _layout(sheet: Sheet, index: TypeIndex, wanted: list[Column], header: bool | None) -> Layout:
+def _layout(sheet: Sheet, index: LabelIndex, wanted: list[Column], header: bool | None) -> Layout:
     """The layout, with a guessed header only where it cannot be an arrival of an unknown type."""
-    is_header = partial(names_types, labels=index)
     named = any(isinstance(column, str) for column in wanted)
     top = [cells for _, cells in sheet.head[:30]]
-    if header is None and not named and not any(map(is_header, top)):
+    if header is None and not named and not any(map(index.is_header, top)):
         first, last = top[0], top[-1]
         over_numbers = any(
             name and not is_number(name) and is_number(text) and text not in index
@@ -118,21 +116,21 @@ def _layout(sheet: Sheet, index: TypeIndex, wanted: list[Column], header: bool |
                 "Found no header, so '0' is the first arrival. If pandas wrote it as the "
                 "column's number, rename it 'impression'."
             )
-    layout = find_layout(sheet, header, wanted, is_header)
+    layout = find_layout(sheet, header, wanted, index.is_header)
     for line, cells in sheet.head[: max(layout.start - 1, 0)]:
         if any(text in index and not is_number(text) for text in cells):
             raise sheet.origin.error("this arrival is above the header. Move it below.", line)
     return layout
 
 
-def _find_column(layout: Layout, index: TypeIndex) -> int:
+def _find_column(layout: Layout, index: LabelIndex) -> int:
     tallies = names.find(layout.header or [], names.PROBABILITIES | names.COUNTS - {"n"})
     if tallies and len(layout.used) > 1:
         raise layout.error(
             f"a log has a row per arrival, but this has the column {layout.describe(tallies[0])}. "
             f"Pass the file as {option('probabilities')}, or name the labels with {_SETTING}."
         )
-    found = label_columns(layout, index, layout.used)
+    found = index.columns(layout, layout.used)
     if len(found) != 1:
         listed = ", ".join(map(layout.describe, found[:6]))
         raise layout.error(f"the impression types may be in any of {listed}. Set {_SETTING}.")

@@ -28,14 +28,17 @@ PROBABILITIES = _words("probability probabilities prob p proportion share percen
 COUNTS = _words("count counts n frequency freq rate volume")
 # Numbers that are never rewards, and numbers that may or may not be.
 BOOKKEEPING = _words("id index key edge no time timestamp ts date datetime year day step t")
-DOUBTFUL = PROBABILITIES | _words("cost distance dist rank capacity budget length duration")
+DOUBTFUL = PROBABILITIES | _words("cost distance dist rank length duration")
+CAPACITIES = _words("capacity capacities adcapacity quota")
+BUDGETS = _words("budget budgets adbudget dailybudget totalbudget")
 # These mark a header but give no side: either of a task and a worker may be the one to arrive.
 _NEUTRAL = _words(
     "task worker job machine driver rider buyer seller student school name label node"
 )
-_ALL = TYPES | ADS | WEIGHTS | COUNTS | BOOKKEEPING | DOUBTFUL | _NEUTRAL
+_ALL = TYPES | ADS | WEIGHTS | COUNTS | BOOKKEEPING | DOUBTFUL | CAPACITIES | BUDGETS | _NEUTRAL
 
 TOTALS = _words("total totals grandtotal sum all")
+BLANK = frozenset({"", "NA"})  # R writes an empty cell as NA
 MISSING = _words("na nan null none nil inf infinity missing unknown")
 SPREADSHEET_ERRORS = _words("#N/A #REF! #VALUE! #DIV/0! #NAME? #NUM! #NULL! #SPILL! #CALC!")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from obm_gym.errors import one_of, whole_number
@@ -21,6 +21,7 @@ _DELIMITERS = {
     "space": WHITESPACE,
     "whitespace": WHITESPACE,
 }
+_SETTINGS = "format columns header encoding delimiter decimal sheet duplicates".split()  # noqa: SIM905
 _FLAGS = {"format": "--input-format", "log_column": "--log-column"}
 
 Column = str | int  # a name, or a position from 1
@@ -39,6 +40,9 @@ class Options:
     sheet: Column | None = None
     duplicates: str | None = None
     pattern: bool = False
+    # "capacities" or "budgets", and the column, row or node attribute that gives them, if any.
+    stock: str = ""
+    stock_name: str = ""
     # Borrowed from the graph's file by a log or probabilities, and used only when in doubt.
     fallback_encoding: str | None = None
     fallback_decimal: str | None = None
@@ -53,8 +57,7 @@ class Options:
 
     def allow_only(self, what: str, *names: str) -> None:
         """Raise if an option other than `names` and `pattern` is set."""
-        allowed = {*names, "pattern", "fallback_encoding", "fallback_decimal", "shared"}
-        self.refuse(what, *(field.name for field in fields(self) if field.name not in allowed))
+        self.refuse(what, *(name for name in _SETTINGS if name not in names))
 
 
 def make_options(**given: Any) -> Options:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 import numbers
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -82,6 +83,14 @@ def as_text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return clean(str(value))
+
+
+def as_number(value: Any) -> float:
+    """`value` as a float, or NaN if it is no number."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
 
 
 def show(text: str) -> str:

@@ -8,9 +8,9 @@ from collections import Counter
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.readers import names
+from obm_gym.readers import names, stocks
 from obm_gym.readers.edges import Edges
-from obm_gym.readers.layout import SAMPLE_COLUMNS, Layout, is_numbering
+from obm_gym.readers.layout import SAMPLE_COLUMNS, Layout, is_numbering, matches
 from obm_gym.readers.numerals import is_number, parse_numbers
 from obm_gym.readers.options import Options, option
 from obm_gym.readers.rows import Origin, show, show_all
@@ -87,9 +87,13 @@ def read_table(layout: Layout, options: Options) -> Edges:
     type_lines: dict[str, int] = {}
     types, ads, lines = array("q"), array("q"), array("q")
     texts: list[str] = []
-    checked = 0
+    checked, stock = 0, None
     for line, cells in layout.rows():
         label = str(len(type_lines) + 1) if label_column is None else cells[label_column]
+        if options.stock_name and stock is None and matches([label], options.stock_name):
+            row = {(ad, cells[column]): line for ad, column in enumerate(columns)}
+            stock = stocks.from_cells(row, ad_labels, layout.sheet, options)
+            continue
         _check_label(label, line, type_lines, origin)
         filled = [ad for ad, column in enumerate(columns) if cells[column] not in _NO_EDGE]
         types.extend([len(type_lines)] * len(filled))
@@ -101,6 +105,9 @@ def read_table(layout: Layout, options: Options) -> Edges:
             checked = len(texts)
             limits.check_size(n_edges=checked)
             limits.check_memory("The table", checked * _BYTES_PER_ENTRY, "Use fewer edges.")
+    if options.stock_name and stock is None:
+        raise origin.error(stocks.not_found(options, "no row of this table, whose columns are ads"))
+    origin.notes += [] if options.stock else stocks.point_out(type_lines)
     remedy = (
         "Write a number, or leave the cell empty for no edge. In a table, the labels come first "
         "and every other column is an ad."
@@ -112,7 +119,8 @@ def read_table(layout: Layout, options: Options) -> Edges:
     entries = _drop_total(entries, 0, type_labels, origin)
     entries = _drop_total(entries, 1, ad_labels, origin)
     rows, ends, weights, at = (values[entries[2] != 0] for values in entries)
-    return Edges(rows, ends, weights, type_labels, ad_labels, lambda k: int(at[k]))
+    stock = stock if stock is None else stock[: len(ad_labels)]
+    return Edges(rows, ends, weights, type_labels, ad_labels, lambda k: int(at[k]), stock)
 
 
 def _has_labels(layout: Layout, columns: list[int], options: Options) -> bool:

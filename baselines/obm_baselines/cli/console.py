@@ -49,7 +49,7 @@ def check_targets(
     for path in out.output or ():
         if not out.format:
             one_of("output suffix", path.suffix.lower(), SUFFIXES)
-    inputs = filter(None, [*sources, reading.probabilities, reading.log])
+    inputs = filter(None, [*sources, *reading.files()])
     used = {Path(os.path.realpath(source)) for source in inputs if os.path.isfile(source)}
     for path in filter(None, [*(out.output or ()), *others]):
         if (target := check_output(path)) in used:

@@ -62,6 +62,19 @@ class Reading:
     ] = None
     log: Annotated[str | None, Option(help="An arrival log to estimate probabilities from.")] = None
     log_column: Annotated[str | None, Option(help="The log's column of labels.")] = None
+    periods: Annotated[
+        int | None, Option(help="Cut the log into periods, each with its own probabilities.")
+    ] = None
+    capacities: Annotated[
+        str | None, Option(help="Matches that each ad may take: a column, a file or one number.")
+    ] = None
+    budgets: Annotated[
+        str | None, Option(help="Money that each ad may spend: a column, a file or one number.")
+    ] = None
+
+    def files(self) -> list[str]:
+        """The options that may name a second file."""
+        return list(filter(None, [self.probabilities, self.log, self.capacities, self.budgets]))
 
 
 @dataclass(frozen=True)
