@@ -19,7 +19,8 @@ def per_ad(
     kind: str, entries: Iterable[tuple[int, Any, int | None]], ads: Sequence[Any], origin: Origin
 ) -> np.ndarray:
     """The "capacities" or "budgets", from entries of an ad's index, its value and the line."""
-    noun, values, lines = _NOUNS[kind], np.full(len(ads), np.nan), {}
+    noun, values = _NOUNS[kind], np.full(len(ads), np.nan)
+    lines: dict[int, int | None] = {}
     for j, value, line in entries:
         number, whole = as_number(value), kind == "capacities"
         if not 0 <= number < np.inf or (whole and number % 1):
@@ -33,10 +34,10 @@ def per_ad(
             continue
         shown = f"{number:.15g}" if number == number else show(str(value))
         raise origin.error(f"the ad {show(str(ads[j]))} has the {noun} {shown}{fault}.", line)
-    if (absent := np.flatnonzero(np.isnan(values))).size:
+    if absent := np.flatnonzero(np.isnan(values)).tolist():
         raise origin.error(
-            f"the {noun} is missing for {count(absent.size, 'ad')}: "
-            f"{show_all((str(ads[j]) for j in absent[:4].tolist()), 3)}. Give every ad one; 0 leaves it unused."
+            f"the {noun} is missing for {count(len(absent), 'ad')}: "
+            f"{show_all((str(ads[j]) for j in absent), 3)}. Give every ad one; 0 leaves it unused."
         )
     return values
 
