@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from obm_gym.instances.instance import Instance
+from obm_gym.instances.law import ArrivalLaw
+from obm_gym.instances.supply import Supply
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,74 @@ class Part:
     indptr: np.ndarray
     edge_ads: np.ndarray  # local
     weights: np.ndarray
-    probabilities: np.ndarray
+    probabilities: np.ndarray  # only their mean if arrivals change: see `backwards`
+    law: ArrivalLaw | None = None  # None if every step has those probabilities
+    supply: Supply | None = None  # the whole instance's
+
+    @cached_property
+    def stock(self) -> np.ndarray:
+        return self.supply.stock[self.ads] if self.supply else np.ones(len(self.ads), np.int64)
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        return self.supply.costs[self.edges] if self.supply else np.ones(len(self.edges), np.int64)
+
+    @cached_property
+    def uses(self) -> np.ndarray | None:
+        """How often each ad can be matched, or None if that turns on the edges that it takes."""
+        if self.supply is None:
+            return self.stock
+        cheapest = self.supply.cheapest[self.ads]
+        return self.stock // cheapest if (self.costs == cheapest[self.edge_ads]).all() else None
+
+    @cached_property
+    def periods(self) -> sparse.csr_array:
+        """(K, types) each period's probabilities."""
+        if self.law is None:
+            return sparse.csr_array(self.probabilities[None])
+        return self.law.periods[:, self.types].sorted_indices()
+
+    def lengths(self, draws: int) -> np.ndarray:
+        """How many of the last `draws` steps lie in each period."""
+        if self.law is None:
+            return np.array([draws])
+        return np.diff(np.maximum(self.law.starts, self.law.horizon - draws))
+
+    def backwards(self) -> Iterator[Part]:
+        """For each step from the last, the part with only the types that can then arrive."""
+        if self.law is None:
+            yield from itertools.repeat(self)
+            return
+        rows, degrees = self.periods, np.diff(self.indptr)
+        for k in range(self.law.n_periods - 1, -1, -1):
+            own = slice(rows.indptr[k], rows.indptr[k + 1])
+            types = rows.indices[own]
+            indptr = np.append(0, np.cumsum(degrees[types]))
+            edges = np.repeat(self.indptr[types] - indptr[:-1], degrees[types])
+            edges += np.arange(len(edges))
+            period = replace(
+                self,
+                types=self.types[types],
+                edges=self.edges[edges],
+                indptr=indptr,
+                edge_ads=self.edge_ads[edges],
+                weights=self.weights[edges],
+                probabilities=rows.data[own],
+                law=None,
+            )
+            yield from itertools.repeat(period, self.law.starts[k + 1] - self.law.starts[k])
+
+    @cached_property
+    def edges_per_step(self) -> float:
+        """The mean number of edges whose type can arrive at a step."""
+        if self.law is None:
+            return len(self.edges)
+        return float(np.diff(self.indptr)[self.periods.indices].sum() / self.law.n_periods)
+
+    @property
+    def period_work(self) -> float:
+        """Roughly the nanoseconds that `backwards` takes."""
+        return 0 if self.law is None else self.law.n_periods * (50_000 + 50 * self.edges_per_step)
 
 
 def component_labels(instance: Instance) -> np.ndarray:
@@ -33,17 +105,19 @@ def component_labels(instance: Instance) -> np.ndarray:
 
 
 def split(instance: Instance, labels: np.ndarray) -> list[Part]:
-    """One part for each label that `labels` gives to an ad with a live edge."""
+    """One part for each label that `labels` gives to an ad with a live edge. -1 is no label."""
     edges = instance.live_edges
+    edges = edges[labels[instance.edge_ads[edges]] >= 0]
     owners = labels[instance.edge_ads[edges]]
     order = np.argsort(owners, kind="stable")
     groups = np.split(edges[order], np.flatnonzero(np.diff(owners[order])) + 1)
-    return [_part(instance, group) for group in groups if len(group)]
+    law = None if instance.law.steady else instance.law
+    chances = instance.probabilities if law is None else law.expected() / instance.horizon
 
+    def part(edges: np.ndarray) -> Part:
+        ads, local_ads = np.unique(instance.edge_ads[edges], return_inverse=True)
+        types, starts = np.unique(instance.edge_impressions[edges], return_index=True)
+        graph = (np.append(starts, len(edges)), local_ads, instance.edge_weights[edges])
+        return Part(ads, types, edges, *graph, chances[types], law, instance.supply)
 
-def _part(instance: Instance, edges: np.ndarray) -> Part:
-    ads, local_ads = np.unique(instance.edge_ads[edges], return_inverse=True)
-    types, starts = np.unique(instance.edge_impressions[edges], return_index=True)
-    indptr = np.append(starts, len(edges))
-    weights, probabilities = instance.edge_weights[edges], instance.probabilities[types]
-    return Part(ads, types, edges, indptr, local_ads, weights, probabilities)
+    return [part(group) for group in groups if len(group)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,13 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.ceilings.components import Part, component_labels, split
 from obm_gym.ceilings.exact.pieces import MAX_PIECES, PieceDP, estimate_pieces, may_fit
+from obm_gym.ceilings.exact.product import ProductDP, factors
+from obm_gym.ceilings.exact.stocks import StockDP
 from obm_gym.ceilings.exact.subsets import SubsetDP
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import TooLargeError, one_of
-from obm_gym.instances.instance import Instance, require
-from obm_gym.policies.turn import Turn, read_observation
+from obm_gym.instances.instance import Instance
+from obm_gym.policies.turn import Turn, read_turns
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 MAX_WORK = 1.8e12  # nanoseconds of one core, estimated from the size: half an hour
@@ -24,12 +27,14 @@ QUICK_WORK = 2e8  # less than compiling the other method would take
 FEW_ADS = 10  # a component this small always fits as pieces
 REMEDY = "Use fewer ads, or bound the optimum with the dynamic, LP or offline ceilings."
 
+Solver = SubsetDP | PieceDP | StockDP | ProductDP
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The DPs that cover an instance, before any has run."""
 
-    solvers: list[SubsetDP | PieceDP]
+    solvers: list[Solver]
     owners: np.ndarray  # for each ad, its solver, or -1 if it can never be matched
 
     @property
@@ -40,6 +45,10 @@ class Plan:
         what = "The optimal policy" if policy else "The exact DP"
         limits.check_memory(what, sum(solver.memory(policy) for solver in self.solvers), REMEDY)
 
+    def build_tables(self) -> None:
+        for solver in self.solvers:
+            solver.table  # noqa: B018  (built here, before any threads share it)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Optimum(Ceiling):
@@ -47,6 +56,9 @@ class Optimum(Ceiling):
 
     The tables of the value function are built on first use, and may be refused as too large even
     where `value` was not.
+
+    Attributes:
+        instance: The instance that was solved.
     """
 
     instance: Instance
@@ -55,43 +67,58 @@ class Optimum(Ceiling):
     def action_values(self, observation: Mapping[str, Any]) -> np.ndarray:
         """The expected reward to come of each action, followed by optimal play.
 
-        Takes one observation or a batch, and returns (m + 1,) or (batch, m + 1) values, with
-        -inf for masked actions.
+        Args:
+            observation: One of the env's observations, or a batch.
+
+        Returns:
+            (m + 1,) or (batch, m + 1) values, with -inf for masked actions.
         """
-        impressions, available, steps, single = read_observation(self.instance, observation)
+        turns, steps, single = read_turns(self.instance, observation)
         values = np.full((len(steps), self.instance.n_ads + 1), -np.inf)
         values[:, -1] = 0
-        for t in np.unique(steps[steps > 0]).tolist():
-            rows = np.flatnonzero(steps == t)
-            turn = Turn(self.instance, impressions[rows], available[rows], t)
-            keep = sum((s.values(turn.available, t - 1) for s in self._tables), np.zeros(len(rows)))
+        for rows, turn in turns:
+            keep = sum((s.values(turn) for s in self._tables), np.zeros(len(rows)))
             values[rows, -1] = keep
             values[rows[turn.rows], turn.ads] = keep[turn.rows] + turn.weights - self.prices(turn)
         return values[0] if single else values
 
     def prices(self, turn: Turn) -> np.ndarray:
-        """What each option's ad is worth if kept: V(S) - V(S - j), with t - 1 draws to come."""
+        """What each option costs in reward to come: V(S) - V(S - j), with t - 1 draws to come.
+
+        Args:
+            turn: The decisions. With capacities or budgets, S is their stock, and a match takes
+                one use or the edge's weight from it.
+
+        Returns:
+            A price for each option of `turn`.
+        """
         prices, owners = np.zeros(len(turn.ads)), self._plan.owners[turn.ads]
         for k, solver in enumerate(self._tables):
             if (own := np.flatnonzero(owners == k)).size:
-                prices[own] = solver.prices(
-                    turn.available, turn.rows[own], turn.ads[own], turn.steps_left - 1
-                )
+                prices[own] = solver.prices(turn, own)
         return prices
 
     @cached_property
-    def _tables(self) -> list[SubsetDP | PieceDP]:
+    def _tables(self) -> list[Solver]:
         self._plan.check_memory(policy=True)
-        for solver in self._plan.solvers:
-            solver.table  # noqa: B018  (built here, before any threads share it)
+        self._plan.build_tables()
         return self._plan.solvers
 
 
 def optimum(instance: InstanceLike, method: str = "auto") -> Optimum:
     """The best expected reward of any online policy: the DP (1), in float64.
 
-    `method` is "subsets" (all 2^m sets of a component's ads), "pieces" (its connected sets), or
-    "auto". Raises `TooLargeError`, before the work starts, if it would not fit.
+    Args:
+        instance: An instance, a spec or a file.
+        method: How to solve a component whose ads have one use each: "subsets" (all 2^m sets of
+            them) or "pieces" (their connected sets). "auto" picks the quicker, and takes the
+            closed form for product weights.
+
+    Returns:
+        The exact `value`, and the value of every action in every state.
+
+    Raises:
+        TooLargeError: Before the work starts, if it would not fit.
     """
     return solve_exactly(load_instance(instance), method, policy=False)
 
@@ -100,11 +127,10 @@ def solve_exactly(instance: Instance, method: str = "auto", *, policy: bool) -> 
     """`optimum`, which with `policy` also checks for room for the tables and builds them."""
     chosen = plan(instance, method)
     chosen.check_memory(policy)
-    value = float(sum(solver.value() for solver in chosen.solvers))
-    result = Optimum(value=value, kind="exact", instance=instance, _plan=chosen)
     if policy:
-        result._tables  # noqa: B018
-    return result
+        chosen.build_tables()
+    value = float(sum(solver.value() for solver in chosen.solvers))
+    return Optimum(value=value, kind="exact", instance=instance, _plan=chosen)
 
 
 def optimum_cost(instance: InstanceLike, policy: bool = False) -> float:
@@ -120,26 +146,25 @@ def optimum_cost(instance: InstanceLike, policy: bool = False) -> float:
 def plan(instance: Instance, method: str) -> Plan:
     """Choose a DP for each component, or refuse."""
     one_of("method", method, ("auto", "subsets", "pieces"))
-    require(instance, "The DP")
     labels = component_labels(instance)
-    if (largest := int(np.bincount(labels).max())) ** 2 > 2 * MAX_PIECES:  # as on a path
-        raise _too_large(largest)
-    subsets = [SubsetDP(part, instance.horizon) for part in split(instance, labels)]
-    subsets.sort(key=lambda dp: -len(dp.part.ads))  # the likeliest refusal first
+    sizes = np.bincount(labels)[labels]
+    # The likeliest refusals come first, before a large graph is split into all its parts.
+    large = sizes**2 > 2 * MAX_PIECES  # even a path has too many pieces
+    solvers: list[Solver] = []
+    for chosen_ads in (large, ~large):
+        for part in split(instance, np.where(chosen_ads, labels, -1)):
+            solvers.append(dp := _solver(part, instance.horizon, method))
+            if isinstance(dp, SubsetDP) and chosen_ads is large:
+                raise _too_large(len(dp.ads))
+    solvers.sort(key=lambda dp: -len(dp.ads))
+    subsets = [dp for dp in solvers if isinstance(dp, SubsetDP)]
     if method == "auto" and sum(dp.work for dp in subsets) < QUICK_WORK:
         method = "subsets"
-
-    solvers: list[SubsetDP | PieceDP] = []
-    in_pieces: list[Part] = []
-    for dp in subsets:
-        if _suits_pieces(instance, dp, method):
-            in_pieces.append(dp.part)
-        else:
-            solvers.append(dp)
-    if in_pieces:
-        solvers.append(pieces := PieceDP(instance, in_pieces, np.inf))
+    if in_pieces := {dp: dp.part for dp in subsets if _suits_pieces(instance, dp, method)}:
+        pieces = PieceDP(instance, list(in_pieces.values()), np.inf)
         if not pieces.fits:
-            raise _too_large(largest)
+            raise _too_large(len(subsets[0].ads))
+        solvers = [*(dp for dp in solvers if dp not in in_pieces), pieces]
 
     owners = np.full(instance.n_ads, -1)
     for k, solver in enumerate(solvers):
@@ -148,6 +173,20 @@ def plan(instance: Instance, method: str) -> Plan:
     chosen.check_memory(policy=False)
     limits.check_limit("core-seconds of exact DP", chosen.work / 1e9, MAX_WORK / 1e9, REMEDY)
     return chosen
+
+
+def _solver(part: Part, horizon: int, method: str) -> Solver:
+    """The closed form if it holds and pays, or else the DP over all states."""
+    subsets = SubsetDP(part, horizon) if part.uses is not None and part.uses.max() == 1 else None
+    if method == "auto" and not (subsets and subsets.work < QUICK_WORK / 10):
+        pair = factors(part)
+        if pair and (product := ProductDP(part, horizon, *pair)).work < QUICK_WORK:
+            return product
+        if pair:  # a few ads with large capacities may have fewer states than ranks
+            with suppress(TooLargeError):
+                return min(product, subsets or StockDP(part, horizon), key=lambda dp: dp.work)
+            return product
+    return subsets or StockDP(part, horizon)
 
 
 def _suits_pieces(instance: Instance, dp: SubsetDP, method: str) -> bool:

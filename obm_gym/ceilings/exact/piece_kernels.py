@@ -28,6 +28,15 @@ class Index(NamedTuple):
     members: np.ndarray
 
 
+class Changes(NamedTuple):
+    """Changing arrivals, counted back from the last period, with each type's chances by period."""
+
+    ends: np.ndarray  # the draws to come at which each period is over
+    type_starts: np.ndarray
+    periods: np.ndarray
+    chances: np.ndarray
+
+
 class Scratch(NamedTuple):
     """Marks of a search. Each search has a new number, so nothing is ever cleared."""
 
@@ -136,6 +145,7 @@ def solve_pieces(
     pieces: np.ndarray,
     weights: np.ndarray,
     probabilities: np.ndarray,
+    changes: Any,
     table: np.ndarray,
     scratch: Scratch,
 ) -> None:
@@ -143,7 +153,7 @@ def solve_pieces(
     m, horizon = len(graph.codes), table.shape[1] - 1
     free, local, parts = np.zeros(m, np.int8), np.zeros(m, np.int64), np.empty(m, np.int64)
     ends = np.empty(len(probabilities), np.int64)
-    chances = np.empty(len(probabilities))
+    chances, cursors, stops = np.empty(len(probabilities)), ends.copy(), ends.copy()
     edge_ads, edge_weights = np.empty(len(weights), np.int64), np.empty(len(weights))
     for piece in pieces:
         ads = index.members[index.starts[piece] : index.starts[piece + 1]]
@@ -169,9 +179,20 @@ def solve_pieces(
                             edge_weights[n_edges] = weights[edge]
                             n_edges += 1
                     ends[n_types], chances[n_types] = n_edges, probabilities[i]
+                    if changes is not None:
+                        cursors[n_types] = changes.type_starts[i]
+                        stops[n_types] = changes.type_starts[i + 1]
                     n_types += 1
 
+        period = -1
         for t in range(horizon):
+            if changes is not None:  # noqa: SIM102  (numba drops the branch only if it stands alone)
+                if t == 0 or t == changes.ends[period]:
+                    period += 1
+                    for i in range(n_types):
+                        arrives = cursors[i] < stops[i] and changes.periods[cursors[i]] == period
+                        chances[i] = changes.chances[cursors[i]] if arrives else 0.0
+                        cursors[i] += arrives
             keep, gain, edge = table[piece, t], 0.0, 0
             for i in range(n_types):
                 best = keep

@@ -18,6 +18,7 @@ from obm_gym.ceilings.exact import piece_kernels as kernels
 from obm_gym.compiled import spans
 from obm_gym.instances.arrivals import mix
 from obm_gym.instances.instance import Instance
+from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
 MAX_PIECES = 2_000_000
@@ -71,6 +72,8 @@ def may_fit(count: float, visits: float) -> bool:
 class PieceDP:
     """The values of all connected sets of ads in some components."""
 
+    _changes: kernels.Changes | None = None
+
     def __init__(self, instance: Instance, parts: list[Part], budget: float) -> None:
         """List the pieces. `fits` is false if that takes more than `budget` edge visits."""
         self.horizon = instance.horizon
@@ -79,7 +82,13 @@ class PieceDP:
         shape = (instance.n_impressions, instance.n_ads)
         by_type = sparse.csr_array((instance.edge_weights[edges], ends), shape=shape)
         by_ad = by_type.tocsc()
-        self._weights, self._probabilities = by_type.data, instance.probabilities
+        self._weights, self._probabilities = by_type.data, (law := instance.law).at(0)
+        if not law.steady:
+            columns = law.periods[::-1].tocsc()
+            places = (columns.indptr.astype(np.int64), columns.indices.astype(np.int64))
+            self._changes = kernels.Changes(
+                self.horizon - law.starts[-2::-1], *places, columns.data
+            )
         lists = (by_type.indptr, by_type.indices, by_ad.indptr, by_ad.indices)
         codes = mix(np.uint64(0), np.arange(instance.n_ads, dtype=np.uint64))
         self._graph = kernels.Graph._make([*(part.astype(np.int64) for part in lists), codes])
@@ -120,25 +129,24 @@ class PieceDP:
         order, scratch = np.argsort(np.diff(self._index.starts), kind="stable"), self._scratch()
         for span in track(spans(self.count, self.count // 100 + 1), "exact DP"):
             pieces = order[span.start : span.stop]
-            kernels.solve_pieces(
-                self._graph, self._index, pieces, self._weights, self._probabilities, table, scratch
-            )
+            data = (self._weights, self._probabilities, self._changes)
+            kernels.solve_pieces(self._graph, self._index, pieces, *data, table, scratch)
         return table
 
     def value(self) -> float:
         everything = np.ones((1, len(self._graph.codes)), np.int8)
-        return float(self.values(everything, self.horizon)[0])
+        return float(self._values(everything, self.horizon)[0])
 
-    def values(self, available: np.ndarray, draws: int) -> np.ndarray:
-        """V_draws of these components' free ads, for each row."""
+    def values(self, turn: Turn) -> np.ndarray:
+        """V of these components' free ads in each row, with t - 1 draws to come."""
+        return self._values(turn.available, turn.steps_left - 1)
+
+    def _values(self, available: np.ndarray, draws: int) -> np.ndarray:
         return kernels.set_values(
             self._graph, self._index, self.table, available, self.ads, draws, self._scratch()
         )
 
-    def prices(
-        self, available: np.ndarray, rows: np.ndarray, ads: np.ndarray, draws: int
-    ) -> np.ndarray:
-        """V(S) - V(S - j) for each free ad j in `ads`, with S taken from its row."""
-        return kernels.ad_prices(
-            self._graph, self._index, self.table, available, rows, ads, draws, self._scratch()
-        )
+    def prices(self, turn: Turn, options: np.ndarray) -> np.ndarray:
+        """V(S) - V(S - j) for the ad j of each of the options, with S taken from its row."""
+        asked = (turn.available, turn.rows[options], turn.ads[options], turn.steps_left - 1)
+        return kernels.ad_prices(self._graph, self._index, self.table, *asked, self._scratch())

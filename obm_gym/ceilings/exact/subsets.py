@@ -14,6 +14,7 @@ import numpy as np
 
 from obm_gym.ceilings.components import Part
 from obm_gym.compiled import U, kernel, thread_count, thread_map
+from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
 BLOCK_BITS = 8
@@ -104,8 +105,8 @@ class SubsetDP:
     @property
     def work(self) -> float:
         """Roughly the nanoseconds of one core that `value` takes."""
-        per_state = 0.07 * (3 * len(self.ads) + len(self.part.edges))
-        return self.horizon * (10_000 + self._states * per_state)
+        per_state = 0.07 * (3 * len(self.ads) + self.part.edges_per_step)
+        return self.horizon * (10_000 + self._states * per_state) + self.part.period_work
 
     def memory(self, policy: bool) -> float:
         return 8 * self._states * (self.horizon if policy else 2)
@@ -113,11 +114,11 @@ class SubsetDP:
     def value(self) -> float:
         k = len(self.ads)
         old, new = np.zeros(1 << k), np.zeros(1 << k)
-        blocks = all_blocks(k)
+        blocks, steps = all_blocks(k), self.part.backwards()
         taken = np.bitwise_count(blocks ^ blocks[-1]).astype(np.int64)
         for t in track(range(1, self.horizon + 1), "exact DP"):
             # With t draws to come, at most T - t ads are gone.
-            self._step(old, new, blocks[taken <= self.horizon - t])
+            _step(next(steps), old, new, blocks[taken <= self.horizon - t])
             old, new = new, old
         return float(old[-1])
 
@@ -126,29 +127,28 @@ class SubsetDP:
         """V_t(S) for t < T and every S, reachable or not."""
         k = len(self.ads)
         table, blocks = np.zeros((self.horizon, 1 << k)), all_blocks(k)
+        steps = self.part.backwards()
         for t in track(range(1, self.horizon), "optimal policy"):
-            self._step(table[t - 1], table[t], blocks)
+            _step(next(steps), table[t - 1], table[t], blocks)
         return table
 
-    def _step(self, old: np.ndarray, new: np.ndarray, blocks: np.ndarray) -> None:
-        part = self.part
-        graph = (part.indptr, part.edge_ads, part.weights, part.probabilities)
-        shares = thread_count() if len(part.ads) >= THREADED_ADS else 1
-        # Dealt in turn, because blocks with more free ads take longer.
-        hands = [np.ascontiguousarray(blocks[k::shares]) for k in range(shares)]
-        run = partial(advance, old, new)
-        list(thread_map(lambda hand: run(hand, len(part.ads), *graph), hands))
+    def values(self, turn: Turn) -> np.ndarray:
+        """V of the component's free ads in each row, with t - 1 draws to come."""
+        return self.table[turn.steps_left - 1, self._masks(turn)]
 
-    def values(self, available: np.ndarray, draws: int) -> np.ndarray:
-        """V_draws of the component's free ads, for each row."""
-        return self.table[draws, self._masks(available)]
+    def prices(self, turn: Turn, options: np.ndarray) -> np.ndarray:
+        """V(S) - V(S - j) for the ad j of each of the options, with S taken from its row."""
+        masks, values = self._masks(turn)[turn.rows[options]], self.table[turn.steps_left - 1]
+        return values[masks] - values[masks ^ (1 << np.searchsorted(self.ads, turn.ads[options]))]
 
-    def prices(
-        self, available: np.ndarray, rows: np.ndarray, ads: np.ndarray, draws: int
-    ) -> np.ndarray:
-        """V(S) - V(S - j) for each free ad j in `ads`, with S taken from its row."""
-        masks, values = self._masks(available)[rows], self.table[draws]
-        return values[masks] - values[masks ^ (1 << np.searchsorted(self.ads, ads))]
+    def _masks(self, turn: Turn) -> np.ndarray:
+        return (turn.available[:, self.ads] != 0) @ (1 << np.arange(len(self.ads)))
 
-    def _masks(self, available: np.ndarray) -> np.ndarray:
-        return (available[:, self.ads] != 0) @ (1 << np.arange(len(self.ads)))
+
+def _step(part: Part, old: np.ndarray, new: np.ndarray, blocks: np.ndarray) -> None:
+    graph = (part.indptr, part.edge_ads, part.weights, part.probabilities)
+    shares = thread_count() if len(part.ads) >= THREADED_ADS else 1
+    # Dealt in turn, because blocks with more free ads take longer.
+    hands = [np.ascontiguousarray(blocks[k::shares]) for k in range(shares)]
+    run = partial(advance, old, new)
+    list(thread_map(lambda hand: run(hand, len(part.ads), *graph), hands))

@@ -1,0 +1,131 @@
+"""The DP (1) in closed form, where every type has every ad and w_ij = a_i b_j.
+
+Derman, Lieberman and Ross, "A Sequential Stochastic Assignment Problem" (1972). Rank the uses
+that the ads have left by b. Under optimal play the k-th gets a mean a of e_k, whatever the b are,
+so V = sum of b_k e_k. One more draw turns e_k into the mean of a clipped to [e_k, e_(k-1)].
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from obm_gym.ceilings.components import Part
+from obm_gym.compiled import kernel
+from obm_gym.policies.turn import Turn
+from obm_gym.progress import track
+
+# Weights within this share of a product count as one. The optimum is then off by no larger a share.
+ROUNDING = 16 * np.finfo(np.float64).eps
+
+
+def factors(part: Part) -> tuple[np.ndarray, np.ndarray] | None:
+    """The a and b of a component that has this form, and in which each ad counts its uses."""
+    n, m = len(part.types), len(part.ads)
+    if len(part.edges) < n * m or part.uses is None:
+        return None
+    weights = part.weights.reshape(n, m)
+    i, j = np.unravel_index(weights.argmax(), weights.shape)
+    a, b = weights[:, j], weights[i] / weights[i, j]
+    for rows in (slice(2), slice(None)):  # two rows settle most cases
+        if not (abs(np.outer(a[rows], b) - weights[rows]) <= ROUNDING * weights[rows]).all():
+            return None
+    return a.copy(), b
+
+
+@kernel
+def _advance(old: np.ndarray, new: np.ndarray, a: np.ndarray, chances: np.ndarray) -> None:
+    """The e with one more draw, whose `a` are falling. No term is negative, so none cancels."""
+    i, above = 0, 0.0
+    for k in range(len(new)):
+        gain = above * (old[k - 1] - old[k]) if k else 0.0
+        while i < len(a) and a[i] > old[k]:
+            gain += chances[i] * (a[i] - old[k])
+            above += chances[i]
+            i += 1
+        new[k] = old[k] + gain
+
+
+@kernel
+def _prices(means: np.ndarray, b: np.ndarray, uses: np.ndarray) -> np.ndarray:
+    """What one use of each ad is worth, in each row. Without it, all later uses move up a rank."""
+    prices = np.zeros(uses.shape)
+    for row in range(len(uses)):
+        rank, price, below = 0, 0.0, 0.0
+        for j in range(len(b)):
+            rank += uses[row, j]
+        for j in range(len(b) - 1, -1, -1):
+            if uses[row, j]:
+                if rank <= len(means):
+                    price += (b[j] - below) * means[rank - 1]
+                prices[row, j], below, rank = price, b[j], rank - uses[row, j]
+    return prices
+
+
+class ProductDP:
+    """The value of one such component, and on demand the e for every number of draws."""
+
+    def __init__(self, part: Part, horizon: int, a: np.ndarray, b: np.ndarray) -> None:
+        assert part.uses is not None
+        self.part, self.ads, self.horizon = part, part.ads, horizon
+        self._order = np.argsort(-b, kind="stable")
+        self._a, self._b = a, b[self._order]
+        self._uses = np.minimum(part.uses[self._order], horizon)
+        self._costs = np.empty(len(b), np.int64)
+        self._costs[part.edge_ads] = part.costs
+        self._ranks = min(int(self._uses.sum()), horizon)  # t draws reach only t ranks
+
+    @property
+    def work(self) -> float:
+        """Roughly the nanoseconds of one core that `value` takes."""
+        types = self.part.edges_per_step / len(self.ads)
+        return self.horizon * (2000 + 2 * self._ranks + 2 * types) + self.part.period_work
+
+    def memory(self, policy: bool) -> float:
+        return 8.0 * self._ranks * (self.horizon if policy else 2)
+
+    def _fill(self, table: np.ndarray, last: int, what: str) -> None:
+        """Write the e for t draws, up to `last`, into row t of a table that wraps round."""
+        steps, period = self.part.backwards(), None
+        for t in track(range(1, last + 1), what):
+            if (part := next(steps)) is not period:
+                a = self._a[np.searchsorted(self.part.types, part.types)]
+                falling = np.argsort(-a, kind="stable")
+                period, a, chances = part, a[falling], part.probabilities[falling]
+            _advance(table[(t - 1) % len(table)], table[t % len(table), :t], a, chances)
+
+    def value(self) -> float:
+        table = np.zeros((2, self._ranks))
+        self._fill(table, self.horizon, "exact DP")
+        return float(self._worth(table[self.horizon % 2], self._uses[None])[0])
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The e for t < T."""
+        table = np.zeros((self.horizon, self._ranks))
+        self._fill(table, self.horizon - 1, "optimal policy")
+        return table
+
+    def _worth(self, means: np.ndarray, uses: np.ndarray) -> np.ndarray:
+        ranks = np.minimum(np.cumsum(uses, axis=1), self._ranks)
+        return np.cumsum(np.append(0, means))[ranks] @ -np.diff(self._b, append=0)
+
+    def _uses_left(self, turn: Turn) -> np.ndarray:
+        ads = self.ads[self._order]
+        if turn.stock is None:
+            return np.ascontiguousarray(turn.available[:, ads] != 0, np.int64)
+        # What is left is the full stock less whole matches, but for an observation's rounding.
+        costs, full = self._costs[self._order], self.part.stock[self._order]
+        taken = np.rint((full - turn.stock[:, ads]) / costs).astype(np.int64)
+        return np.ascontiguousarray(np.clip(full // costs - taken, 0, self.horizon))
+
+    def values(self, turn: Turn) -> np.ndarray:
+        """V of the component's stock in each row, with t - 1 draws to come."""
+        return self._worth(self.table[turn.steps_left - 1], self._uses_left(turn))
+
+    def prices(self, turn: Turn, options: np.ndarray) -> np.ndarray:
+        """What V loses if each of the options is taken."""
+        prices = _prices(self.table[turn.steps_left - 1], self._b, self._uses_left(turn))
+        places = np.argsort(self._order)[np.searchsorted(self.ads, turn.ads[options])]
+        return prices[turn.rows[options], places]

@@ -1,0 +1,204 @@
+"""Compiled listing of each ad's levels of stock, and the recursion over their product.
+
+Lists with an entry for each ad are laid end to end, and ad j owns `starts[j]` to `starts[j + 1]`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from obm_gym.compiled import U, kernel, signed
+
+CHUNK = 256  # states that are worked on together
+NO_FIT = 1  # as a shift: spending never raises a state's number
+GONE = -1e300
+
+
+class Amounts(NamedTuple):
+    """Amounts of stock, rising for each ad, with the fewest steps that lead to each."""
+
+    values: np.ndarray
+    steps: np.ndarray
+    starts: np.ndarray
+
+
+class Levels(NamedTuple):
+    """A level holds the amounts from its floor to below its top, which no play tells apart."""
+
+    floors: np.ndarray
+    tops: np.ndarray
+    starts: np.ndarray
+
+
+@kernel
+def reachable(
+    first: np.ndarray,
+    costs: np.ndarray,
+    indptr: np.ndarray,
+    usable: np.ndarray,
+    lengths: np.ndarray,
+    most: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What can be left of the amounts `first`, and after how many steps. Empty if over `most`.
+
+    Period k has `lengths[k]` steps, and offers `costs[usable[indptr[k]:indptr[k + 1]]]`.
+    """
+    amounts, steps = np.empty(most + len(first), np.int64), np.empty(most + len(first), np.int64)
+    seen, count = set(first), len(first)
+    for k in range(count):
+        amounts[k], steps[k] = first[k], 0
+    done = np.zeros(len(costs), np.int64)  # the amounts from which each cost has been taken
+    passed, tries = 0, 0
+    for period in range(len(lengths)):
+        for step in range(passed + 1, passed + lengths[period] + 1):
+            before = count
+            for entry in range(indptr[period], indptr[period + 1]):
+                move = usable[entry]
+                for k in range(done[move], before):
+                    left = amounts[k] - costs[move]
+                    if left >= 0 and left not in seen:
+                        if count == len(amounts):
+                            return amounts[:0], steps[:0]
+                        seen.add(left)
+                        amounts[count], steps[count] = left, step
+                        count += 1
+                tries += before - signed(done[move])
+                done[move] = before
+            if tries > 100 * most:
+                return amounts[:0], steps[:0]
+            if count == before:
+                break
+        passed += lengths[period]
+    return amounts[:count], steps[:count]
+
+
+@kernel
+def levels(left: Amounts, passed: int, sums: Amounts, draws: int) -> Levels:
+    """Group what `passed` steps can leave by the largest sum that `draws` steps can spend of it."""
+    floors, tops = np.empty(len(left.values), np.int64), np.empty(len(left.values), np.int64)
+    starts, count = np.zeros(len(left.starts), np.int64), 0
+    for j in range(len(starts) - 1):
+        at, stop, floor, top = sums.starts[j], sums.starts[j + 1], 0, 0
+        for k in range(left.starts[j], left.starts[j + 1]):
+            if left.steps[k] <= passed and left.values[k] >= top:
+                while at < stop and (sums.steps[at] > draws or sums.values[at] <= left.values[k]):
+                    if sums.steps[at] <= draws:
+                        floor = sums.values[at]
+                    at += 1
+                top = sums.values[at] if at < stop else 1 << 62
+                floors[count], tops[count] = floor, top
+                count += 1
+        starts[j + 1] = count
+    return Levels(floors[:count].copy(), tops[:count].copy(), starts)
+
+
+@kernel
+def links(
+    now: Levels, after: Levels, ads: np.ndarray, costs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each level leads in the states of the next step, in which the first ad runs fastest.
+
+    Returns each level's part of the state's number if the ad is kept, how each move changes that
+    for each level of its ad, and where each move's changes start.
+    """
+    m = len(now.starts) - 1
+    stay, strides = np.empty(len(now.floors), np.int64), np.ones(m + 1, np.int64)
+    for j in range(m):
+        strides[j + 1] = strides[j] * (after.starts[j + 1] - after.starts[j])
+        at = after.starts[j]
+        for k in range(now.starts[j], now.starts[j + 1]):
+            while after.tops[at] <= now.floors[k]:
+                at += 1
+            stay[k] = (at - after.starts[j]) * strides[j]
+    starts = np.zeros(len(ads) + 1, np.int64)
+    for move, j in enumerate(ads):
+        starts[move + 1] = starts[move] + now.starts[j + 1] - now.starts[j]
+    shifts = np.empty(starts[-1], np.int64)
+    for move, j in enumerate(ads):
+        at = after.starts[j]
+        for k in range(now.starts[j], now.starts[j + 1]):
+            left = now.floors[k] - costs[move]
+            while after.tops[at] <= left:
+                at += 1
+            shift = (at - after.starts[j]) * strides[j] - stay[k]
+            shifts[starts[move] + k - now.starts[j]] = shift if left >= 0 else NO_FIT
+    return stay, shifts, starts
+
+
+@kernel
+def advance(
+    old: np.ndarray,
+    new: np.ndarray,
+    first: int,
+    last: int,
+    level_starts: np.ndarray,
+    stay: np.ndarray,
+    shifts: np.ndarray,
+    shift_starts: np.ndarray,
+    move_ads: np.ndarray,
+    indptr: np.ndarray,
+    moves: np.ndarray,
+    weights: np.ndarray,
+    probabilities: np.ndarray,
+) -> None:
+    """One step of the recursion, from `old` into states `first` to `last - 1` of `new`."""
+    m, width = len(level_starts) - 1, min(CHUNK, last - first)
+    digits, kept = np.empty((m, width), np.int64), np.empty(width, np.int64)
+    change = np.empty((len(move_ads), width))  # V after each move, less V without it
+    keep, best, total = np.empty(width), np.empty(width), np.empty(width)
+    for start in range(first, last, CHUNK):
+        size, stride = U(min(CHUNK, last - start)), 1
+        for u in range(size):
+            kept[u], total[u] = 0, 0.0
+        for j in range(m):
+            count = level_starts[j + 1] - level_starts[j]
+            level, run = start // stride % count, stride - start % stride
+            for u in range(size):
+                digits[j, u] = level
+                kept[u] += stay[U(level_starts[j] + level)]
+                run -= 1
+                if run == 0:
+                    level, run = level + 1 if level + 1 < count else 0, stride
+            stride *= count
+        for u in range(size):
+            keep[u] = old[U(kept[u])]
+        for move in range(len(move_ads)):
+            j, base = U(move_ads[move]), shift_starts[move]
+            for u in range(size):
+                shift = shifts[U(base + digits[j, u])]
+                change[move, u] = GONE if shift == NO_FIT else old[U(kept[u] + shift)] - keep[u]
+
+        for i in range(len(probabilities)):
+            for u in range(size):
+                best[u] = 0.0
+            for edge in range(indptr[i], indptr[i + 1]):
+                row, weight = U(moves[edge]), weights[edge]
+                for u in range(size):
+                    gain = change[row, u] + weight
+                    best[u] = gain if gain > best[u] else best[u]
+            p = probabilities[i]
+            for u in range(size):
+                total[u] += p * best[u]
+        for u in range(size):
+            new[U(start) + u] = keep[u] + total[u]
+
+
+@kernel
+def state_numbers(at: Levels, stock: np.ndarray) -> np.ndarray:
+    """The state of each row of `stock`, or -1 if one of its amounts is in no level."""
+    numbers = np.zeros(len(stock), np.int64)
+    for row in range(len(stock)):
+        for j in range(stock.shape[1] - 1, -1, -1):
+            low, count = at.starts[j], at.starts[j + 1] - at.starts[j]
+            size = count
+            while size > 1:
+                half = size >> 1
+                low += half * (at.floors[low + half] <= stock[row, j])
+                size -= half
+            if not at.floors[low] <= stock[row, j] < at.tops[low]:
+                numbers[row] = -1
+                break
+            numbers[row] = numbers[row] * count + low - at.starts[j]
+    return numbers

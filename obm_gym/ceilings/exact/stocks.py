@@ -1,0 +1,197 @@
+"""The DP (1) where ads have capacities or budgets. A state is a level of stock for each ad.
+
+The levels change with time. They hold only amounts that the steps so far can leave, and two
+amounts share one if the same sums of bids still to come fit in both. A capacity of c therefore
+has the levels from c - (T - t) to t with t draws to come, and one that cannot run out has one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from obm_gym import limits
+from obm_gym.ceilings.components import Part
+from obm_gym.ceilings.exact import stock_kernels as kernels
+from obm_gym.compiled import spans, thread_count, thread_map
+from obm_gym.errors import TooLargeError
+from obm_gym.policies.turn import Turn
+from obm_gym.progress import track
+
+MAX_AMOUNTS = 2_000_000  # for one ad
+MAX_STATES = 1e11  # at one step
+THREADED_STATES = 100_000
+FLOAT32_ERROR = 2.0**-23  # of a stock read from an observation, as a share of the full one
+REMEDY = "Use fewer ads or coarser money, or bound the optimum with the other ceilings."
+
+Layer = tuple[kernels.Levels, np.ndarray]  # one step's states, and their values
+
+
+class StockDP:
+    """The value of one component over its last `horizon` steps, and on demand all its values.
+
+    `firsts` lists the amounts that each ad may start with, if not its full stock.
+    """
+
+    def __init__(self, part: Part, horizon: int, firsts: list[np.ndarray] | None = None) -> None:
+        self.part, self.ads, self.horizon = part, part.ads, horizon
+        # A move spends one amount of one ad. All edges of an ad with a capacity share one.
+        pairs = np.column_stack([part.edge_ads, part.costs])
+        moves, edge_moves = np.unique(pairs, axis=0, return_inverse=True)
+        self._edge_moves = edge_moves.ravel()
+        self._move_ads, self._move_costs = moves[:, 0].copy(), moves[:, 1].copy()
+        self._slack = (part.stock * FLOAT32_ERROR).astype(np.int64)
+        self._lengths = part.lengths(horizon)
+        self._ample: dict[int, np.ndarray] = {}  # ads that cannot run out: the most they can spend
+
+        entries = (np.ones(len(pairs)), self._edge_moves, part.indptr)
+        usable = (part.periods @ sparse.csr_array(entries)).tocsc()
+        bounds = np.searchsorted(self._move_ads, np.arange(len(self.ads) + 1))
+        lists, states = [], 1.0
+        for j, first in enumerate(firsts or part.stock[:, None]):
+            own = slice(bounds[j], bounds[j + 1])
+            left, sums = self._amounts(j, first, own, usable[:, own].tocsr())
+            lists.append((left, sums))
+            states *= len(kernels.levels(left, horizon - horizon // 2, sums, horizon // 2).floors)
+            if states > MAX_STATES:
+                raise TooLargeError(
+                    f"The exact DP is too large: a connected component has {len(self.ads):,} ads, "
+                    f"whose stock left has over {MAX_STATES:.0e} states, the limit. {REMEDY}"
+                )
+        self._left, self._sums = (_joined(side) for side in zip(*lists, strict=True))
+
+        times = np.unique(np.linspace(0, horizon, 65).round().astype(np.int64)).tolist()
+        self._sizes = np.array([np.diff(self._levels(t).starts) for t in times], np.float64)
+        self._states = self._sizes.prod(axis=1)
+
+    def _amounts(
+        self, j: int, first: np.ndarray, own: slice, usable: sparse.csr_array
+    ) -> tuple[kernels.Amounts, kernels.Amounts]:
+        """What the first steps can leave of ad j, and what the last steps can spend of it."""
+        costs = self._move_costs[own]
+        usable.data = costs[usable.indices].astype(np.float64)
+        most = np.cumsum((self._lengths * usable.max(axis=1).toarray().ravel())[::-1])
+        if most[-1] <= first.min():
+            self._ample[j], costs[:] = np.append(0, most), 0
+        full = first.max(keepdims=True)
+        sides: list[kernels.Amounts] = []
+        for order, start in ((slice(None), first), (slice(None, None, -1), full)):
+            rows = usable[order]
+            lists = (rows.indptr.astype(np.int64), rows.indices.astype(np.int64))
+            lengths = self._lengths[order].copy()
+            amounts, steps = kernels.reachable(start, costs, *lists, lengths, MAX_AMOUNTS)
+            if not len(amounts):
+                raise TooLargeError(
+                    f"The exact DP is too large: ad number {self.ads[j]} can be left with too many "
+                    f"different amounts to list (the limit is {MAX_AMOUNTS:,}). {REMEDY}"
+                )
+            amounts = full - amounts if sides else amounts
+            rising = np.argsort(amounts)
+            sides.append(kernels.Amounts(amounts[rising], steps[rising], np.array([0, len(steps)])))
+        return sides[0], sides[1]
+
+    def _levels(self, draws: int) -> kernels.Levels:
+        return kernels.levels(self._left, self.horizon - draws, self._sums, draws)
+
+    @property
+    def work(self) -> float:
+        """Roughly the nanoseconds of one core that `value` takes."""
+        edges = self.part.edges_per_step
+        moves = min(len(self._move_ads), edges)
+        per_state = 3 + 1.5 * len(self.ads) + moves + 0.4 * edges
+        listing = 2 * (len(self._left.values) + len(self._sums.values))
+        step = 20_000 + listing + 3 * moves * self._sizes.mean() + self._states.mean() * per_state
+        return float(self.horizon * step + self.part.period_work)
+
+    def memory(self, policy: bool) -> float:
+        working = 16 * self._states.max() + 8 * self._sizes[:, self._move_ads].sum(axis=1).max()
+        stored = 8 * self._states.mean() + 16 * self._sizes.sum(axis=1).mean() + 700
+        return float(working + policy * self.horizon * stored)
+
+    def _layers(self, what: str) -> Iterator[Layer]:
+        """The states and values with 0 to `horizon` draws to come."""
+        after, old = self._levels(0), np.zeros(1)
+        yield after, old
+        steps, period = self.part.backwards(), None
+        for t in track(range(1, self.horizon + 1), what):
+            if (part := next(steps)) is not period:
+                own = self._edge_moves[np.searchsorted(self.part.edges, part.edges)]
+                used, moves = np.unique(own, return_inverse=True)
+                period, ads, costs = part, self._move_ads[used], self._move_costs[used]
+            now = self._levels(t)
+            new = np.empty(math.prod(np.diff(now.starts).tolist()))
+            graph = (ads, part.indptr, moves, part.weights, part.probabilities)
+            _advance(old, new, now.starts, *kernels.links(now, after, ads, costs), *graph)
+            after, old = now, new
+            yield after, old
+
+    def _first_layer(self) -> Layer:
+        for layer in self._layers("exact DP"):  # noqa: B007  (only the last is kept)
+            pass
+        return layer
+
+    def value(self) -> float:
+        return float((self.table[-1] if "table" in vars(self) else self._first_layer())[1][0])
+
+    @cached_property
+    def table(self) -> list[Layer]:
+        """The states and values for each number of draws to come."""
+        return list(self._layers("optimal policy"))
+
+    def values(self, turn: Turn) -> np.ndarray:
+        """V of the component's stock in each row, with t - 1 draws to come."""
+        return self._values(self._snapped(turn), turn.steps_left - 1)
+
+    def prices(self, turn: Turn, options: np.ndarray) -> np.ndarray:
+        """What V loses if each of the options is taken."""
+        stock, rows = self._snapped(turn), turn.rows[options]
+        after, spent = stock[rows], np.searchsorted(self.ads, turn.ads[options])
+        assert turn.instance.supply is not None
+        after[np.arange(len(rows)), spent] -= turn.instance.supply.costs[turn.edges[options]]
+        values = self._values(np.concatenate([stock, after.clip(0)]), turn.steps_left - 1)
+        return values[rows] - values[len(stock) :]
+
+    def _snapped(self, turn: Turn) -> np.ndarray:
+        """The turn's stock, moved to the nearest possible amount if float32 may have moved it."""
+        assert turn.stock is not None
+        stock, left = np.ascontiguousarray(turn.stock[:, self.ads]), self._left
+        for j in np.flatnonzero(self._slack):
+            amounts = left.values[left.starts[j] : left.starts[j + 1]]
+            above = np.searchsorted(amounts, stock[:, j]).clip(0, len(amounts) - 1)
+            low, high = amounts[(above - 1).clip(0)], amounts[above]
+            nearest = np.where(stock[:, j] - low < high - stock[:, j], low, high)
+            near = abs(nearest - stock[:, j]) <= self._slack[j]
+            stock[near, j] = nearest[near]
+        return stock
+
+    def _values(self, stock: np.ndarray, draws: int) -> np.ndarray:
+        at, table = self.table[draws]
+        numbers = kernels.state_numbers(at, stock)
+        for j, most in self._ample.items():
+            needed = np.interp(draws, np.append(0, np.cumsum(self._lengths[::-1])), most)
+            numbers[stock[:, j] + self._slack[j] < needed] = -1
+        values = table[numbers]
+        if (missed := numbers < 0).any():  # no episode leads there, so solve from there
+            anew = StockDP(self.part, draws, [np.unique(column) for column in stock[missed].T])
+            limits.check_memory("The value of that stock", anew.memory(False), "Ask for fewer.")
+            at, table = anew._first_layer()
+            values[missed] = table[kernels.state_numbers(at, stock[missed])]
+        return values
+
+
+def _joined(lists: tuple[kernels.Amounts, ...]) -> kernels.Amounts:
+    values, steps, _ = zip(*lists, strict=True)
+    starts = np.cumsum([0, *map(len, values)])
+    return kernels.Amounts(np.concatenate(values), np.concatenate(steps), starts)
+
+
+def _advance(old: np.ndarray, new: np.ndarray, *step: np.ndarray) -> None:
+    if len(new) < THREADED_STATES:
+        kernels.advance(old, new, 0, len(new), *step)
+    else:
+        shares = spans(len(new), len(new) // thread_count() + 1)
+        list(thread_map(lambda own: kernels.advance(old, new, own.start, own.stop, *step), shares))
