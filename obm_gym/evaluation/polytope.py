@@ -23,8 +23,11 @@ FLAT = 1e-9
 class Facet:
     """`coefficients @ z <= limit`, scaled so that the smallest non-zero coefficient is 1 or -1.
 
-    `families` names all that contain it, of "nonnegative", "impression" (5b), "ad" (5c), "edge",
-    "right-star", "left-star" and "subgraph". It is empty for a facet that the paper lacks.
+    Attributes:
+        coefficients: One for each edge.
+        limit: The right-hand side.
+        families: All that contain it, of "nonnegative", "impression" (5b), "ad" (5c), "edge",
+            "right-star", "left-star" and "subgraph". It is empty for a facet that the paper lacks.
     """
 
     coefficients: np.ndarray
@@ -48,8 +51,18 @@ def per_edge(instance: Instance, values: Any, what: str) -> np.ndarray:
 
 
 def extreme_point(instance: InstanceLike, direction: Any) -> np.ndarray:
-    """A z in Q that maximises `direction @ z`: that of the optimal policy for those rewards."""
+    """A z in Q that maximises `direction @ z`: that of the optimal policy for those rewards.
+
+    Args:
+        instance: An instance without budgets, small enough to score exactly.
+        direction: A number for each edge, or an n by m matrix.
+
+    Returns:
+        z, with an entry for each edge.
+    """
     problem = load_instance(instance)
+    # Other rewards would also be other costs against a budget.
+    require(problem, "The search for an extreme point", ["capacities", "periods"])
     rewards = per_edge(problem, direction, "The direction")
     z = np.zeros(problem.n_edges)
     # No policy gains by an edge that pays nothing.
@@ -63,6 +76,12 @@ def facets(instance: InstanceLike) -> list[Facet]:
 
     Qhull takes the hull of the known points. The DP then tests each of its facets, and either
     confirms it or finds a point beyond it.
+
+    Args:
+        instance: The paper's problem, with up to 6 edges and 20 edges x steps.
+
+    Returns:
+        The facets, with those of the paper's families first.
     """
     problem = load_instance(instance)
     size = problem.n_edges

@@ -29,8 +29,17 @@ def tight_inequalities(
 
     Those of (5) always count, as the families "impression" (5b) and "ad" (5c). Of a star with over
     12 edges, only the sets with the largest z (for (7), z / p) are tried, which include the
-    tightest. "subgraph" needs an instance with at most 24 nodes. For a sampled z, set
-    `tolerance` to a few of its standard errors.
+    tightest.
+
+    Args:
+        instance: The paper's problem, with any weights and steady probabilities.
+        z: A number for each edge, or an n by m matrix.
+        cuts: The families to try. "subgraph" needs an instance with at most 24 nodes.
+        tolerance: The most slack that counts as tight. For a sampled z, set it to a few of its
+            standard errors.
+
+    Returns:
+        The inequalities, each with its family, types, ads and limit.
     """
     problem, families = load_instance(instance), checked_families(cuts)
     require(problem, "The list of the paper's inequalities")

@@ -6,6 +6,9 @@ All five are cases of (14). Keeping ad j, with t - 1 draws to come and free ads 
 
 since that is what j adds to E[min(|J & S|, B)]. Where every J is one ad, as in (10) to (12), the
 price does not depend on S, and the policy is a ranking for each step.
+
+With no cuts, as in (10), r_j is a fixed price for a use of the ad or a unit of its money. That one
+policy also plays with capacities, budgets and changing arrivals.
 """
 
 from __future__ import annotations
@@ -18,19 +21,33 @@ from scipy import sparse
 
 from obm_baselines.agents.priced import PriceAgent
 from obm_gym import Turn, lp_bound
-from obm_gym.support import InstanceLike, at_least, expected_matches, kernel, read_observation
+from obm_gym.instances.instance import require
+from obm_gym.policies.turn import read_turns
+from obm_gym.support import InstanceLike, at_least, checked_families, expected_matches, kernel
 
 CACHED_TAILS = 10_000_000
 
 
 class DualPriceAgent(PriceAgent):
-    """`bound` is the solved LP, with the duals q, r and p."""
+    """Prices each ad by the duals of an LP.
+
+    Args:
+        instance: An instance, a spec or a file.
+        seed: Unused, since the policy is deterministic.
+        cuts: The LP's families of inequalities, as in `lp_bound`.
+        **options: The other arguments of `lp_bound`.
+
+    Attributes:
+        bound: The solved LP, with the duals q, r and p.
+    """
 
     def __init__(
         self, instance: InstanceLike, seed: int = 0, cuts: Iterable[str] = (), **options: Any
     ) -> None:
         super().__init__(instance, seed)
-        self.bound = lp_bound(self.instance, cuts, **options)
+        if families := checked_families(cuts):
+            require(self.instance, f"Pricing ads by the {families[-1]} inequalities")
+        self.bound = lp_bound(self.instance, families, **options)
         # Cuts on several ads come first: they alone need their free ads counted.
         self._cuts = priced = sorted(self.bound.cuts, key=lambda cut: len(cut.ads) == 1)
         sizes = np.array([len(cut.ads) for cut in priced], np.int64)
@@ -50,6 +67,11 @@ class DualPriceAgent(PriceAgent):
         self._run_counts = np.arange(lengths.sum()) - np.repeat(starts, lengths)
         self._tails_cache: dict[int, np.ndarray] = {}
 
+    def scores(self, turn: Turn) -> np.ndarray:
+        if self.instance.budgets is None:
+            return super().scores(turn)
+        return turn.weights * (1 - self.bound.ad_prices[turn.ads])
+
     def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
         draws = turn.steps_left - 1
         if (tails := self._tails_cache.get(draws)) is None:
@@ -60,15 +82,25 @@ class DualPriceAgent(PriceAgent):
         return self.bound.ad_prices[ads] + _cut_terms(rows, ads, turn.tallies, *cuts, tails)
 
     def approximate_value(self, observation: Mapping[str, Any]) -> Any:
-        """v_t(i, S) of (10) to (14), for one observation or a batch. It is never below v*."""
-        impressions, available, steps, single = read_observation(self.instance, observation)
-        q, p = self.bound.impression_prices, self.instance.probabilities
-        values = q[impressions] + (steps - 1) * (p @ q) + available @ self.bound.ad_prices
-        for cut, mass in zip(self._cuts, self._masses, strict=True):
-            free = available[:, cut.ads].sum(axis=1)
-            in_hand = np.isin(impressions, cut.impressions) & (free > 0)
-            values += cut.price * (in_hand + expected_matches(free - in_hand, steps - 1, mass))
-        values[steps == 0] = 0
+        """v_t(i, S) of (10) to (14), which is never below v*.
+
+        Args:
+            observation: One of the env's observations, or a batch.
+
+        Returns:
+            A value for each observation.
+        """
+        turns, steps, single = read_turns(self.instance, observation)
+        q, supply, values = self.bound.impression_prices, self.instance.supply, np.zeros(len(steps))
+        for rows, turn in turns:
+            left = turn.stock * supply.units if supply else turn.available
+            to_come = self.instance.law.expected(turn.step + 1) @ q
+            values[rows] = np.append(q, 0)[turn.impressions] + to_come + left @ self.bound.ad_prices
+            for cut, mass in zip(self._cuts, self._masses, strict=True):
+                free = turn.available[:, cut.ads].sum(axis=1)
+                in_hand = np.isin(turn.impressions, cut.impressions) & (free > 0)
+                later = expected_matches(free - in_hand, turn.steps_left - 1, mass)
+                values[rows] += cut.price * (in_hand + later)
         return float(values[0]) if single else values
 
 

@@ -11,6 +11,7 @@ from obm_gym.instances.instance import require
 from obm_gym.support import InstanceLike, at_least, check_limit
 
 MAX_LP_EDGES = 500_000
+VISIBLE = 1e-6  # HiGHS may overlook a gain under this share of the largest
 
 
 class _Suggested(Agent):
@@ -19,9 +20,10 @@ class _Suggested(Agent):
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
         super().__init__(instance, seed)
         problem = self.instance
-        require(problem, "This agent")
+        require(problem, "A policy that plans a matching", ["periods"])
         # What an edge earns alone. In the paper's setting all earn alike, so the count decides.
-        appears = at_least(1, problem.horizon, problem.probabilities)
+        law = problem.law
+        appears = at_least(1, law.horizon, problem.probabilities) if law.steady else law.ever()
         self.suggested = self._plan(problem.edge_weights * appears[problem.edge_impressions])
 
     def _plan(self, gains: np.ndarray) -> np.ndarray:
@@ -72,9 +74,15 @@ def _heaviest_edges(instance: Instance, gains: np.ndarray) -> np.ndarray:
     check_limit("edges in a weighted 2-matching", instance.n_edges, MAX_LP_EDGES)
     nodes = np.concatenate([instance.edge_impressions, instance.n_impressions + instance.edge_ads])
     rows = sparse.csr_array((np.ones(len(nodes)), (nodes, np.tile(np.arange(len(gains)), 2))))
-    # The vertices of this LP are whole, and the simplex method ends on one.
-    twos = np.full(rows.shape[0], 2)
-    result = linprog(-gains / gains.max(), rows, twos, bounds=(0, 1), method="highs-ds")
-    if not result.success:
-        raise RuntimeError(f"HiGHS failed on the 2-matching: {result.message}")
-    return result.x > 0.5
+    chosen, edges = np.zeros(len(gains), bool), np.arange(len(gains))
+    while gains[edges].any():
+        shares, room = gains[edges] / gains[edges].max(), 2 - rows @ chosen
+        # The vertices of this LP are whole, and the simplex method ends on one.
+        result = linprog(-shares, rows[:, edges], room, bounds=(0, 1), method="highs-ds")
+        if not result.success:
+            raise RuntimeError(f"HiGHS failed on the 2-matching: {result.message}")
+        # Edges that were too light to count get a round of their own, in the room that is left.
+        settled = (shares > VISIBLE) | (shares[shares > 0].min() > VISIBLE)
+        chosen[edges[settled]] = result.x[settled] > 0.5
+        edges = edges[~settled]
+    return chosen

@@ -10,7 +10,7 @@ from obm_gym import Instance
 
 
 def z_csv(instance: Instance, bound: Any) -> str:
-    """A row for each edge, with the chance that the LP matches it."""
+    """A row for each edge, with how often the LP matches it."""
     types, ads = instance.impression_labels, instance.ad_labels
     columns = (instance.edge_impressions, instance.edge_ads, instance.edge_weights, bound.z)
     edges = zip(*(column.tolist() for column in columns), strict=True)
@@ -25,12 +25,14 @@ def prices_csv(instance: Instance, bound: Any) -> str:
     The sum of limit times price is the LP's value. A cut's sets of labels are JSON lists.
     """
     types, ads = instance.impression_labels, instance.ad_labels
-    arrivals = (instance.horizon * instance.probabilities).tolist()
+    arrivals = instance.law.expected().tolist()
+    stock = instance.budgets if instance.capacities is None else instance.capacities
+    room = [1.0] * len(ads) if stock is None else stock.tolist()
     q, r = bound.impression_prices.tolist(), bound.ad_prices.tolist()
     rows: list[tuple[Any, ...]] = [
         ("impression", types[i], "", arrivals[i], q[i]) for i in range(len(q))
     ]
-    rows += [("ad", "", label, 1.0, price) for label, price in zip(ads, r, strict=True)]
+    rows += [("ad", "", *row) for row in zip(ads, room, r, strict=True)]
     for cut in bound.cuts:
         sets = ([types[i] for i in cut.impressions], [ads[j] for j in cut.ads])
         rows.append(

@@ -1,4 +1,4 @@
-"""The exact LPs (2) and (3), written out as in the paper. They check the DP on tiny instances."""
+"""The exact LPs (2) and (3), written out in full. They and the DP check each other."""
 
 from __future__ import annotations
 
@@ -8,56 +8,91 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from obm_gym import limits
+from obm_gym.ceilings.exact.optimum import optimum
+from obm_gym.ceilings.polyhedral.solver import LinearProgram
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.instances.instance import Instance, require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 MAX_ENTRIES = 1_000_000  # non-zero coefficients: about 7 ads and 7 steps
+ERROR = 1e-9  # the share of the optimum by which an LP may miss it
 
 Terms = list[tuple[Hashable, float]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ValueLP(Ceiling):
-    """`values[t - 1, i, S]` is v_t(i, S), with S a bit mask. It is v* wherever v* is reached."""
+    """The solution of LP (2).
+
+    Attributes:
+        values: `values[t - 1, i, S]` is v*_t(i, S), with S a bit mask of the free ads.
+    """
 
     values: np.ndarray = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PolicyLP(Ceiling):
-    """`z` is the projection (4) of the optimal solution."""
+    """The solution of LP (3).
+
+    Attributes:
+        z: Its projection (4), the chance that each edge is matched.
+    """
 
     z: np.ndarray = field(repr=False)
 
 
 def value_lp(instance: InstanceLike) -> ValueLP:
-    """LP (2): the least value function that no action can beat."""
+    """LP (2): the least value function that no action can beat.
+
+    Args:
+        instance: The paper's problem, with up to about 7 ads.
+
+    Returns:
+        The optimum, and the value of every state.
+    """
     problem = _tiny(instance)
-    p, horizon, everything = problem.probabilities, problem.horizon, (1 << problem.n_ads) - 1
+    p, horizon, n = problem.probabilities, problem.horizon, problem.n_impressions
+    gains = problem.edge_weights * p[problem.edge_impressions]
+    unit = gains.max(initial=0) or 1.0
+    # The variables are p_i v_t(i, S), so a rare type's large value is as small as it is unlikely.
 
     def shortfall(t: int, i: int, before: int, after: int) -> Terms:
-        future = [((t - 1, k, after), p[k]) for k in range(len(p)) if t > 1]
+        future = [((t - 1, k, after), p[i]) for k in range(n) if t > 1]
         return [((t, i, before), -1.0), *future]
 
     rows: list[tuple[Terms, float]] = []
     for t, i, free in _states(problem):
         rows.append((shortfall(t, i, free, free), 0.0))  # (2c)
         for edge, bit in _options(problem, i, free):  # (2b)
-            rows.append((shortfall(t, i, free, free ^ bit), -problem.edge_weights[edge]))
-    cost, v = _minimise([((horizon, i, everything), p[i]) for i in range(len(p))], rows)
-    values = np.array([v[state] for state in _states(problem)]).reshape(horizon, len(p), -1)
-    return ValueLP(value=cost, kind="exact", values=values)
+            rows.append((shortfall(t, i, free, free ^ bit), -gains[edge] / unit))
+    # One solution is the least in every state at once, so this sum has the same one as (2a).
+    shares = _maximise([(state, -1.0) for state in _states(problem)], rows)
+    means = np.reshape([shares[s] for s in _states(problem)], (horizon, n, -1)).sum(axis=1) * unit
+    later = np.vstack([0 * means[0], means[:-1]])
+    values = np.repeat(later[:, None], n, axis=1)
+    for i, free in itertools.product(range(n), range(later.shape[1])):
+        for edge, bit in _options(problem, i, free):
+            matched = problem.edge_weights[edge] + later[:, free ^ bit]
+            values[:, i, free] = np.maximum(values[:, i, free], matched)
+    return ValueLP(value=_verified(problem, p @ values[-1, :, -1]), kind="exact", values=values)
 
 
 def policy_lp(instance: InstanceLike) -> PolicyLP:
-    """LP (3): the best flow of probability through states and actions."""
+    """LP (3): the best flow of probability through states and actions.
+
+    Args:
+        instance: The paper's problem, with up to about 7 ads.
+
+    Returns:
+        The optimum, and how often an optimal policy matches each edge.
+    """
     problem = _tiny(instance)
     p, horizon, everything = problem.probabilities, problem.horizon, (1 << problem.n_ads) - 1
     # ("x", t, edge, S): match the edge and leave S free. ("y", t, i, S): discard with S free.
+    # Both are divided by p_i, so that a rare type's are not lost in the solver's tolerance.
     rows: list[tuple[Terms, float]] = []
     matches = []
     for t, i, free in _states(problem):
@@ -65,14 +100,24 @@ def policy_lp(instance: InstanceLike) -> PolicyLP:
         matches += own
         terms: Terms = [(key, 1.0) for key in [*own, ("y", t, i, free)]]
         for k in range(len(p) if t < horizon else 0):  # the inflow of (3c), by ads outside S
-            terms.append((("y", t + 1, k, free), -p[i]))
-            terms += [(("x", t + 1, e, free), -p[i]) for e, _ in _options(problem, k, ~free)]
-        rows.append((terms, p[i] if (t, free) == (horizon, everything) else 0.0))
-    cost, x = _minimise([(key, -problem.edge_weights[key[2]]) for key in matches], rows)
-    z = np.zeros(problem.n_edges)
+            terms.append((("y", t + 1, k, free), -p[k]))
+            terms += [(("x", t + 1, e, free), -p[k]) for e, _ in _options(problem, k, ~free)]
+        rows.append((terms, float((t, free) == (horizon, everything))))
+    chances, z = p[problem.edge_impressions], np.zeros(problem.n_edges)
+    gains = chances * problem.edge_weights
+    x = _maximise([(key, gains[key[2]]) for key in matches], rows)
     for key in matches:
-        z[key[2]] += x[key]
-    return PolicyLP(value=0.0 - cost, kind="exact", z=z)
+        z[key[2]] += chances[key[2]] * x[key]
+    return PolicyLP(value=_verified(problem, z @ problem.edge_weights), kind="exact", z=z)
+
+
+def _verified(instance: Instance, value: float) -> float:
+    if abs(value - (best := optimum(instance).value)) > ERROR * best:
+        raise ValueError(
+            f"The exact LP gives {value:.12g} where the DP gives {best:.12g}: the weights or "
+            "probabilities differ too much in size for HiGHS. Use optimum."
+        )
+    return float(value)
 
 
 def _tiny(instance: InstanceLike) -> Instance:
@@ -96,10 +141,8 @@ def _options(instance: Instance, i: int, free: int) -> Iterator[tuple[int, int]]
             yield edge, bit
 
 
-def _minimise(
-    objective: Terms, rows: list[tuple[Terms, float]]
-) -> tuple[float, dict[Hashable, float]]:
-    """Minimise over variables >= 0 with each row's terms summing to at most its limit."""
+def _maximise(objective: Terms, rows: list[tuple[Terms, float]]) -> dict[Hashable, float]:
+    """Maximise over variables >= 0 with each row's terms summing to at most its limit."""
     columns: dict[Hashable, int] = {}
     entries = [
         (value, row, columns.setdefault(key, len(columns)))
@@ -110,16 +153,9 @@ def _minimise(
     costs = np.zeros(len(columns))
     for key, value in objective:
         costs[columns[key]] = value
-    limits_of = np.array([limit for _, limit in rows])
-    # Weights appear on one side only, so scaling each side alone is exact.
-    cost_scale, limit_scale = abs(costs).max() or 1.0, abs(limits_of).max() or 1.0
-    result = linprog(
-        costs / cost_scale,
-        sparse.coo_array((values, (row_of, column_of))),
-        limits_of / limit_scale,
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-    )
-    if not result.success:
-        raise RuntimeError(f"HiGHS failed: {result.message}")
-    solution = dict(zip(columns, result.x * limit_scale, strict=True))
-    return float(result.fun * cost_scale * limit_scale), solution
+    program = LinearProgram(costs, tolerance=1e-10)
+    matrix = sparse.csr_array((values, (row_of, column_of)))
+    program.add_rows(matrix, np.array([limit for _, limit in rows]))
+    solution = program.solve()
+    assert solution is not None
+    return dict(zip(columns, solution[0], strict=True))

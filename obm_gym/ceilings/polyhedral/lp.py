@@ -5,26 +5,29 @@ from __future__ import annotations
 import itertools
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from obm_gym import limits
-from obm_gym.ceilings.polyhedral.cuts import SEPARATORS, checked_families
+from obm_gym.ceilings.polyhedral.cuts import check_valid, checked_families
 from obm_gym.ceilings.polyhedral.cuts.base import Cut
-from obm_gym.ceilings.polyhedral.cuts.stars import edge_cut, edge_limits
+from obm_gym.ceilings.polyhedral.cuts.periods import hidden_right_stars
+from obm_gym.ceilings.polyhedral.cuts.stars import PREFIXES, edge_cut, edge_limits, star_cuts
 from obm_gym.ceilings.polyhedral.cuts.subgraph import SubgraphSearch
-from obm_gym.ceilings.polyhedral.solver import LinearProgram
+from obm_gym.ceilings.polyhedral.fluid import GAP, NodeRows, within
+from obm_gym.ceilings.polyhedral.solver import NOISE, LinearProgram, SolverError
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import positive_number, whole_number
-from obm_gym.instances.instance import Instance, require
+from obm_gym.instances.instance import Instance
 from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 VIOLATION = 1e-8  # ten times the solver's tolerance
-NOISE = 1e-12  # a smaller dual, relative to the largest weight, is rounding
 MAX_EDGES = 500_000  # unless the caller sets a time limit
+QUICK_EDGES = 2_000  # up to here, (7) + (8) takes a moment
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,9 +38,12 @@ class LPBound(Ceiling):
     solver's tolerances.
 
     Attributes:
-        converged: Whether it is proven that z violates no inequality of the families asked for.
-        z: For each edge, the chance that it is matched.
-        impression_prices, ad_prices: The duals q of (5b) and r of (5c).
+        families: The families of inequalities that were asked for.
+        converged: Whether it is proven that `value` is that of the LP with all their inequalities:
+            z violates none, and earns as much to seven digits.
+        z: For each edge, the mean number of times that it is matched.
+        impression_prices: The duals q of (5b).
+        ad_prices: The duals r of (5c), for a use of the ad or for a unit of its money.
         cuts: The inequalities with a positive dual, which is each one's `price`.
     """
 
@@ -59,70 +65,91 @@ def lp_bound(
     """The ceiling from LP (5) with the named families of inequalities.
 
     Args:
-        cuts: Any of "edge" (6), "right-star" (7), "left-star" (8) and "subgraph" (9).
+        instance: An instance, a spec or a file.
+        cuts: Any of "edge" (6), "right-star" (7), "left-star" (8) and "subgraph" (9). With
+            budgets, only (6) and (8).
         budget: Rounds of local search for (9), where a component is too large for the exact one.
             The value is never above that of (7) + (8), and is the same on every run.
-        time_limit: Seconds after which to stop with the best ceiling so far. With "subgraph",
-            they count from when (7) + (8) is solved.
+        time_limit: Seconds after which to stop with the best ceiling so far. With "subgraph", a
+            graph of up to 2,000 edges still gets all of (7) + (8).
+
+    Returns:
+        A proven ceiling, with the solution `z` and the duals that certify it.
     """
     problem, families = load_instance(instance), checked_families(cuts)
-    require(problem, "LP (5)")
+    check_valid(problem, families)
     budget = whole_number("budget", budget)
     if time_limit is None:
         limits.check_limit(
             "edges in an LP", problem.n_edges, MAX_EDGES, "Set time_limit, or use offline_bound."
         )
     seconds = np.inf if time_limit is None else positive_number("time_limit", time_limit)
-    model = _Relaxation(problem, families)
-    if not problem.n_edges:
-        return model.result(converged=True)
-    if "subgraph" not in families:
-        return model.result(model.tighten(time.monotonic() + seconds))
-
-    stars_hold = model.tighten(np.inf)
-    search, deadline = SubgraphSearch(problem), time.monotonic() + seconds
-    rounds = itertools.count() if search.exact else range(budget)
-    for _ in track(rounds, "inequalities (9)"):
-        found = search.cuts(model.z, VIOLATION)
-        if search.exact and not found:
-            return model.result(stars_hold)
-        if time.monotonic() > deadline or (not model.add(found) and search.exact):
-            break
-        stars_hold = model.tighten(deadline)
-    return model.result(converged=False)
+    deadline, first = time.monotonic() + seconds, []
+    # Scaling changes which of several optimal duals is found, and so the policies of section 4.
+    # The paper's problem is therefore scaled only if its weights and probabilities demand it.
+    with suppress(SolverError):
+        if not problem.extensions:
+            model = _Relaxation(problem, families, deadline, scaled=False)
+            first.append(bound := model.solve(budget))
+            if model.accurate or time.monotonic() > deadline:
+                return bound
+    bound = _Relaxation(problem, families, deadline, scaled=True).solve(budget)
+    return bound if bound.converged else min([bound, *first], key=lambda found: found.value)
 
 
 class _Relaxation:
     """The LP, the cuts in it, and its last optimal solution."""
 
-    def __init__(self, instance: Instance, families: tuple[str, ...]) -> None:
-        self.instance, self.families = instance, families
-        self.separators = [
-            separate
-            for name, separate in SEPARATORS.items()
-            if name != "edge" and (name in families or "subgraph" in families)
-        ]
-        # Every family contains (6), which costs nothing as bounds on the variables.
-        self.upper = edge_limits(instance) if families else np.inf
-        self.program = LinearProgram(instance.edge_weights / instance.max_weight, self.upper)
-        self.rows: list[sparse.csr_array] = []
+    def __init__(
+        self, instance: Instance, families: tuple[str, ...], deadline: float, scaled: bool
+    ) -> None:
+        self.instance, self.families, self.scaled = instance, families, scaled
+        self.deadline, self.accurate = deadline, False
+        self.stars = [name for name in PREFIXES if name in families or "subgraph" in families]
+        self.nodes = NodeRows(instance)
+        self.rows, self.limits = [self.nodes.matrix()], [self.nodes.limits]
         self.cuts: dict[bytes, Cut] = {}
+        self.z, self.duals = np.zeros(instance.n_edges), np.zeros(len(self.nodes.limits))
+        # Every family contains (6), which costs nothing as bounds on the variables.
+        self.upper = edge_limits(instance) if families else np.full(instance.n_edges, np.inf)
+        sizes = np.minimum(self.nodes.sizes(), self.upper) if scaled else None
+        self.program = LinearProgram(instance.edge_weights, self.upper, sizes)
+        self.program.add_rows(self.rows[0], self.limits[0])
 
-        n, m, edges = instance.n_impressions, instance.n_ads, np.arange(instance.n_edges)
-        nodes = np.concatenate([instance.edge_impressions, n + instance.edge_ads])
-        incidence = (np.ones(len(nodes)), (nodes, np.tile(edges, 2)))
-        self.rows.append(sparse.csr_array(incidence, shape=(n + m, len(edges))))
-        self.program.add_rows(
-            self.rows[0], np.append(instance.horizon * instance.probabilities, np.ones(m))
-        )
-        self.z, self.duals = np.zeros(len(edges)), np.zeros(n + m)
+    def solve(self, budget: int) -> LPBound:
+        if not len(self.instance.live_edges):
+            return self._result(complete=True)
+        subgraphs = "subgraph" in self.families
+        deadline = np.inf if subgraphs and self.instance.n_edges <= QUICK_EDGES else self.deadline
         # Whole stars are so often tight that starting with them saves many rounds.
-        self.add(self._separate(np.full(len(edges), 2.0)))
+        self._add(self._star_cuts(2 * self.program.sizes, deadline))
+        stars_hold = self._tighten(deadline)
+        if not subgraphs or time.monotonic() > self.deadline:
+            return self._result(stars_hold and not subgraphs)
 
-    def _separate(self, z: np.ndarray) -> list[Cut]:
-        return [cut for find in self.separators for cut in find(self.instance, z, VIOLATION)]
+        search = SubgraphSearch(self.instance)
+        for _ in track(itertools.count() if search.exact else range(budget), "inequalities (9)"):
+            found = search.cuts(*self._tolerant(self.z), self.deadline)
+            if time.monotonic() > self.deadline:
+                break
+            if not self._add(found) and search.exact:
+                return self._result(stars_hold and not found)
+            stars_hold = self._tighten(self.deadline)
+        return self._result(complete=False)
 
-    def add(self, cuts: list[Cut]) -> bool:
+    def _tolerant(self, z: np.ndarray) -> tuple[np.ndarray, float]:
+        """A point to separate, and the excess to ignore: a share of each limit, if scaled."""
+        return (z / (1 + VIOLATION), 0.0) if self.scaled else (z, VIOLATION)
+
+    def _star_cuts(self, z: np.ndarray, deadline: float) -> list[Cut]:
+        found: list[Cut] = []
+        for family in self.stars:
+            if time.monotonic() < deadline:
+                cuts = star_cuts(family, self.instance, *self._tolerant(z))
+                found += itertools.takewhile(lambda _: time.monotonic() < deadline, cuts)
+        return found
+
+    def _add(self, cuts: list[Cut]) -> bool:
         """Add the cuts that are new, and say whether there were any."""
         new = []
         for cut in cuts:
@@ -133,49 +160,62 @@ class _Relaxation:
             starts = np.cumsum([0] + [len(cut.edges) for cut in new])
             entries = (np.ones(starts[-1]), np.concatenate([cut.edges for cut in new]), starts)
             self.rows.append(sparse.csr_array(entries, shape=(len(new), len(self.z))))
-            self.program.add_rows(self.rows[-1], np.array([cut.limit for cut in new]))
+            self.limits.append(np.array([cut.limit for cut in new]))
+            self.program.add_rows(self.rows[-1], self.limits[-1])
         return bool(new)
 
-    def tighten(self, deadline: float) -> bool:
+    def _tighten(self, deadline: float) -> bool:
         """Solve and add star cuts in turn. Says whether z then satisfies all of them."""
         for _ in track(itertools.count(), "LP rounds"):
             solution = self.program.solve(deadline - time.monotonic())
             if solution is None:
                 break
             self.z, self.duals = solution
-            found = self._separate(self.z)
-            if time.monotonic() > deadline or not self.add(found):
-                return not found
+            found, proven = self._star_cuts(self.z, deadline), True
+            if not found and "right-star" in self.stars and self.instance.law.n_periods > 1:
+                found, proven = hidden_right_stars(self.instance, self.z, VIOLATION, deadline)
+            if self.stars and time.monotonic() > deadline:
+                break
+            if not self._add(found):
+                return proven and not found
         return False
 
-    def result(self, converged: bool) -> LPBound:
-        instance, scale = self.instance, self.instance.max_weight
-        n, m = instance.n_impressions, instance.n_ads
-        duals = np.where(self.duals > NOISE, self.duals, 0.0) * scale
-        rows = sparse.vstack(self.rows, format="csr")[: len(duals)]
-        uncovered = instance.edge_weights - rows.T @ duals
-        cuts = [
-            replace(cut, price=float(price))
-            for cut, price in zip(self.cuts.values(), duals[n + m :], strict=False)
-            if price
-        ]
-        if self.families:
-            upper = np.asarray(self.upper)
-            for edge in np.flatnonzero(uncovered > NOISE * scale).tolist():
-                cut = edge_cut(instance, edge, upper[edge])
-                cuts.append(replace(cut, price=float(uncovered[edge])))
-                uncovered[edge] = 0
-        shortfall = np.zeros(n)
-        np.maximum.at(shortfall, instance.edge_impressions, uncovered)
-        q, r = duals[:n] + shortfall, duals[n : n + m]
-        value = instance.horizon * (instance.probabilities * q).sum() + r.sum()
+    def _result(self, complete: bool) -> LPBound:
+        """The best ceiling that the duals give. `complete`: z violates no cut of the families."""
+        instance, weights, nodes = self.instance, self.instance.edge_weights, len(self.limits[0])
+        rows, limits = sparse.vstack(self.rows, format="csr"), np.concatenate(self.limits)
+        duals = np.pad(self.duals, (0, len(limits) - len(self.duals)))
+        uncovered = weights - rows.T @ duals
+        bounded = (uncovered * self.program.sizes > NOISE * self.program.unit) & bool(self.families)
+
+        def feasible(duals: np.ndarray, uncovered: np.ndarray, edges: np.ndarray) -> _Dual:
+            duals = duals.copy()
+            duals[:nodes] += self.nodes.cover(np.where(edges, 0, uncovered))
+            value = (duals * limits).sum() + (uncovered[edges] * self.upper[edges]).sum()
+            return float(value), duals, np.flatnonzero(edges)
+
+        # With no duals at all, each type or each ad is priced at its heaviest edge.
+        found = feasible(duals, uncovered, bounded)
+        trivial = feasible(0 * duals, weights, np.zeros(len(weights), bool))
+        value, duals, edges = trivial if trivial[0] < found[0] * (1 - NOISE) else found
+        earned = (within(np.minimum(self.z, self.upper), rows, limits) * weights).sum()
+        # An excess that is ignored must be small beside the value, even on the heaviest edge.
+        self.accurate = bool(earned >= value * (1 - GAP)) and (
+            self.scaled or not self.stars or value > instance.max_weight / 10
+        )
+        priced = zip(self.cuts.values(), duals[nodes:].tolist(), strict=True)
+        cuts = [replace(cut, price=price) for cut, price in priced if price]
+        cuts += [edge_cut(instance, e, self.upper[e], uncovered[e]) for e in edges.tolist()]
         return LPBound(
-            value=float(value + sum(cut.price * cut.limit for cut in cuts)),
+            value=value,
             kind="proven",
             families=self.families,
-            converged=converged,
+            converged=complete and self.accurate,
             z=self.z,
-            impression_prices=q,
-            ad_prices=r,
+            impression_prices=duals[: instance.n_impressions],
+            ad_prices=duals[instance.n_impressions : nodes],
             cuts=tuple(cuts),
         )
+
+
+_Dual = tuple[float, np.ndarray, np.ndarray]  # the value, the rows' duals, the edges priced by (6)

@@ -8,28 +8,71 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+NOISE = 1e-12  # a smaller dual, in the model's own units, is rounding
+
+
+class SolverError(RuntimeError):
+    """HiGHS found no optimal solution."""
+
 
 class LinearProgram:
-    def __init__(self, objective: np.ndarray, upper: Any = np.inf) -> None:
+    """HiGHS has absolute tolerances and drops tiny coefficients, so it is given scaled numbers.
+
+    With `sizes`, about the most that each variable can be, a variable is counted in its size and a
+    row in its limit, which must be positive or 0. A variable of size 0 stays 0. Either way the
+    objective is counted in `unit`, its largest coefficient.
+    """
+
+    def __init__(
+        self,
+        objective: np.ndarray,
+        upper: Any = np.inf,
+        sizes: np.ndarray | None = None,
+        tolerance: float = 1e-9,
+    ) -> None:
         self._highs = highs = highspy.Highs()
         highs.silent()
         highs.setOptionValue("solver", "simplex")  # vertex duals, as section 4 assumes
+        highs.setOptionValue("small_matrix_value", 1e-12)
         for side in ("primal", "dual"):
-            highs.setOptionValue(f"{side}_feasibility_tolerance", 1e-9)
-        size = len(objective)
-        _check(highs.addVars(size, np.zeros(size), np.full(size, upper, np.float64)))
-        _check(highs.changeColsCost(size, np.arange(size, dtype=np.int32), -objective))
+            highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
+        count = len(objective)
+        self._scaled, self.sizes = sizes is not None, np.ones(count) if sizes is None else sizes
+        self.unit = float(abs(objective * self.sizes).max(initial=0)) or 1.0
+        self._upper, self._limits, self._row_units = self._bounds(upper), np.empty(0), np.empty(0)
+        _check(highs.addVars(count, np.zeros(count), self._upper))
+        costs = -objective * self.sizes / self.unit
+        _check(highs.changeColsCost(count, np.arange(count, dtype=np.int32), costs))
+
+    def _bounds(self, upper: Any) -> np.ndarray:
+        return np.divide(upper, self.sizes, out=np.zeros(len(self.sizes)), where=self.sizes > 0)
 
     def add_rows(self, rows: sparse.csr_array, limits: np.ndarray) -> None:
         count, lower = len(limits), np.full(len(limits), -np.inf)
+        units = np.where(limits > 0, limits, 1.0) if self._scaled else np.ones(count)
+        values = rows.data * self.sizes[rows.indices] / np.repeat(units, np.diff(rows.indptr))
         starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
-        _check(self._highs.addRows(count, lower, limits, rows.nnz, starts, columns, rows.data))
+        _check(self._highs.addRows(count, lower, limits / units, rows.nnz, starts, columns, values))
+        self._limits = np.append(self._limits, limits / units)
+        self._row_units = np.append(self._row_units, units)
+
+    def change(self, limits: np.ndarray, upper: np.ndarray) -> None:
+        """Give all rows and variables new limits, and keep the basis."""
+        limits, upper = limits / self._row_units, self._bounds(upper)
+        rows = np.flatnonzero(limits != self._limits)
+        for row, limit in zip(rows.tolist(), limits[rows].tolist(), strict=True):
+            self._highs.changeRowBounds(row, -np.inf, limit)
+        if count := len(columns := np.flatnonzero(upper != self._upper).astype(np.int32)):
+            _check(self._highs.changeColsBounds(count, columns, np.zeros(count), upper[columns]))
+        self._limits, self._upper = limits, upper
 
     def solve(self, seconds: float = np.inf) -> tuple[np.ndarray, np.ndarray] | None:
         """The optimal x and the rows' duals (not negative), or None if time ran out."""
+        if seconds <= 0:
+            return None
         highs, done = self._highs, highspy.HighsModelStatus
         # HiGHS compares its limit with the time of all runs so far.
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0.0))
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         highs.run()
         if highs.getModelStatus() not in (done.kOptimal, done.kTimeLimit):
             highs.clearSolver()  # a stale basis is the usual cause
@@ -38,11 +81,13 @@ class LinearProgram:
         if status == done.kTimeLimit:
             return None
         if status != done.kOptimal:
-            raise RuntimeError(f"HiGHS ended with status {highs.modelStatusToString(status)!r}.")
+            raise SolverError(f"HiGHS ended with status {highs.modelStatusToString(status)!r}.")
         solution = highs.getSolution()
-        return np.maximum(solution.col_value, 0.0), np.maximum(-np.array(solution.row_dual), 0.0)
+        duals = -np.array(solution.row_dual)
+        duals = np.where(duals > NOISE, duals, 0.0) * self.unit / self._row_units
+        return np.maximum(solution.col_value, 0.0) * self.sizes, duals
 
 
 def _check(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
-        raise RuntimeError("HiGHS refused the model.")
+        raise SolverError("HiGHS refused the model.")

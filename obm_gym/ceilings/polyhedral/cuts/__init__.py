@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 
-import numpy as np
-
-from obm_gym.ceilings.polyhedral.cuts.base import Cut
-from obm_gym.ceilings.polyhedral.cuts.stars import edge_cuts, star_cuts
 from obm_gym.errors import one_of
-from obm_gym.instances.instance import Instance
+from obm_gym.instances.instance import EXTENSIONS, Instance, require
 
-FAMILIES = ("edge", "right-star", "left-star", "subgraph")  # (6) to (9)
-# The families with a quick and exact separation. (9) has its own search, in `subgraph`.
-SEPARATORS: dict[str, Callable[[Instance, np.ndarray, float], list[Cut]]] = {
-    "edge": edge_cuts,
-    "right-star": partial(star_cuts, "right-star"),
-    "left-star": partial(star_cuts, "left-star"),
+# (6) to (9), with the extensions that each holds for. A budget does not fix how many matches its
+# ad takes, unless they are all of one type.
+SUPPORTS = {
+    "edge": tuple(EXTENSIONS),
+    "right-star": ("capacities", "periods"),
+    "left-star": tuple(EXTENSIONS),
+    "subgraph": ("capacities", "periods"),
 }
+FAMILIES = tuple(SUPPORTS)
 
 
 def checked_families(cuts: Iterable[str] | str | None) -> tuple[str, ...]:
@@ -26,3 +23,9 @@ def checked_families(cuts: Iterable[str] | str | None) -> tuple[str, ...]:
     names = [cuts] if isinstance(cuts, str) else list(cuts or ())
     chosen = {one_of("cut", name, FAMILIES) for name in names}
     return tuple(name for name in FAMILIES if name in chosen)
+
+
+def check_valid(instance: Instance, families: Iterable[str]) -> None:
+    """Refuse a family that does not hold for the instance."""
+    for name in families:
+        require(instance, f"The {name} inequality ({6 + FAMILIES.index(name)})", SUPPORTS[name])

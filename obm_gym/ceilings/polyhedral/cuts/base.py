@@ -1,4 +1,8 @@
-"""The one form that all of the paper's inequalities share."""
+"""The one form that all of the paper's inequalities share.
+
+Between some types and some ads, no episode has more matches than those types have arrivals, or
+than those ads have uses. The mean of the smaller of the two is the limit.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc
 
+from obm_gym.ceilings.polyhedral.cuts.counts import capped_arrivals
 from obm_gym.instances.instance import Instance
 
 
@@ -15,8 +20,15 @@ from obm_gym.instances.instance import Instance
 class Cut:
     """Inequality (9): z summed over the edges from `impressions` to `ads` is at most `limit`.
 
-    (6), (7) and (8) are the cases of one edge, one ad and one type. `price` is the dual value, in
-    the result of an LP.
+    (6), (7) and (8) are the cases of one edge, one ad and one type.
+
+    Attributes:
+        family: The name of the family.
+        impressions: The numbers of the types.
+        ads: The numbers of the ads.
+        limit: The right-hand side.
+        edges: The numbers of the edges between them.
+        price: The dual value, in the result of an LP.
     """
 
     family: str
@@ -40,10 +52,23 @@ def expected_matches(count: Any, draws: int, mass: Any) -> np.ndarray:
     return below + count * at_least(count, draws, mass)
 
 
+def edge_uses(instance: Instance) -> np.ndarray:
+    """The most times that each edge can be matched."""
+    if (supply := instance.supply) is None:
+        return np.ones(instance.n_edges, np.int64)
+    return np.minimum(supply.stock[instance.edge_ads] // supply.costs, instance.horizon)
+
+
 def cut_on(instance: Instance, family: str, edges: np.ndarray) -> Cut:
     """The inequality for the types and ads that `edges` touch. They must be all between them."""
     types, ads = np.unique(instance.edge_impressions[edges]), np.unique(instance.edge_ads[edges])
-    limit = expected_matches(len(ads), instance.horizon, instance.probabilities[types].sum())
+    uses = len(ads) if instance.capacities is None else sum(instance.capacities[ads].tolist())
+    if instance.law.steady:
+        mass = instance.probabilities[types].sum()
+        limit = expected_matches(min(uses, 2**62), instance.horizon, mass)
+    else:
+        caps = np.append(np.zeros(len(types) - 1), min(uses, instance.horizon))
+        limit = capped_arrivals(instance.law, types, caps, False)[-1]
     return Cut(family, types, ads, float(limit), np.sort(edges))
 
 
@@ -51,7 +76,13 @@ def running_sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Cumulative sums that start again at each run of the sorted `groups`."""
     # Extended precision, since the subtraction would keep the rounding of all earlier groups.
     sums = np.cumsum(values, dtype=np.longdouble)
-    return (sums - (sums - values)[np.searchsorted(groups, groups)]).astype(np.float64)
+    starts = np.searchsorted(groups, groups)
+    own = (sums - (sums - values)[starts]).astype(np.float64)
+    # Even so, tiny values would lose most of their digits.
+    for start in np.unique(starts[(values > 0) & (own < 1e-7 * sums)]).tolist():
+        run = slice(start, np.searchsorted(groups, groups[start], "right"))
+        own[run] = np.cumsum(values[run])
+    return own
 
 
 def worst_prefixes(excess: np.ndarray, groups: np.ndarray, floor: float) -> list[slice]:

@@ -1,17 +1,22 @@
 """Separation of (9): exact on small components, and by local search on the others.
 
 A violated (9) that spans two components has a violated half, so each is searched alone. Given I,
-the best J is a prefix of the ads by z(I, j). Given J, the best I is a prefix of the types by
-z(i, J) / p_i. Trying every set of one side is therefore exact, and alternating is a heuristic.
+the best J is a prefix of the ads by z(I, j) per use. Given J, the best I is a prefix of the types
+by z(i, J) / p_i. Trying every set of one side is therefore exact, and alternating is a heuristic.
+If arrivals change, the second step is only a guess, so only trying every I is exact.
 """
 
 from __future__ import annotations
+
+import itertools
+import time
 
 import numpy as np
 from scipy import sparse
 
 from obm_gym.ceilings.components import Part, component_labels, split
 from obm_gym.ceilings.polyhedral.cuts.base import Cut, cut_on, expected_matches
+from obm_gym.ceilings.polyhedral.cuts.counts import capped_arrivals
 from obm_gym.instances.instance import Instance
 from obm_gym.limits import check_limit
 
@@ -35,9 +40,10 @@ class SubgraphSearch:
         ]
         self.exact = all(component.exact for component in self._components)
 
-    def cuts(self, z: np.ndarray, floor: float) -> list[Cut]:
+    def cuts(self, z: np.ndarray, floor: float, deadline: float = np.inf) -> list[Cut]:
         """Some of the cuts that z exceeds by over `floor`, the most violated among them."""
-        return [cut for component in self._components for cut in component.cuts(z, floor)]
+        in_time = itertools.takewhile(lambda _: time.monotonic() < deadline, self._components)
+        return [cut for component in in_time for cut in component.cuts(z, floor)]
 
 
 def all_subgraph_cuts(instance: Instance, z: np.ndarray, floor: float) -> list[Cut]:
@@ -63,11 +69,14 @@ class _Component:
         self.instance, self.part, self.rng = instance, part, rng
         self.n, self.m = len(part.types), len(part.ads)
         self.exact = (max(self.n, self.m) << min(self.n, self.m, 60)) <= EXACT_CELLS
+        if part.law:
+            self.exact = (self.m << min(self.n, 60)) <= EXACT_CELLS // 16
+        self.uses = np.minimum(part.stock, instance.horizon)
         largest = max(self.n, self.m) if self.exact else LARGEST_SET
         self.most_types, self.most_ads = min(self.n, largest), min(self.m, largest)
         self.edge_types = np.repeat(np.arange(self.n), np.diff(part.indptr))
         self.table = None
-        if instance.uniform:
+        if instance.uniform and not instance.supply:
             masses = np.arange(self.most_types + 1)[:, None] * part.probabilities[0]
             self.table = expected_matches(np.arange(self.most_ads + 1), instance.horizon, masses)
         self.earlier = np.zeros((0, self.m), bool)  # the ads of cuts found so far
@@ -77,7 +86,7 @@ class _Component:
         flow = sparse.csr_array((z[part.edges], part.edge_ads, part.indptr), (self.n, self.m))
         if not self.exact:
             types, ads, excess = self._search(flow)
-        elif self.n <= self.m:
+        elif self.n <= self.m or part.law:
             types = all_subsets(self.n)
             ads, excess = self._best_ads(flow, types)
         else:
@@ -104,17 +113,28 @@ class _Component:
             return self.table[n_types, n_ads]
         return expected_matches(n_ads, self.instance.horizon, mass)
 
+    def _changing_limits(self, types: np.ndarray, uses: np.ndarray) -> np.ndarray:
+        """For each set of types, the limit at each number of uses in its row."""
+        rows, columns = np.hstack([types, uses > 0]).nonzero()
+        added = np.append(self.part.types, np.full(uses.shape[1], -1))[columns]
+        caps = np.zeros(len(rows), np.int64)
+        caps[added < 0] = uses.ravel()
+        limits = capped_arrivals(self.instance.law, added, caps, np.diff(rows, prepend=-1) > 0)
+        return limits[added < 0].reshape(uses.shape)
+
     def _best_ads(
         self, flow: sparse.csr_array, types: np.ndarray, sizes: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each I, the best J (of the given size, if any) and the violation."""
         totals = types @ flow
-        order = np.argsort(-totals, axis=1, kind="stable")[:, : self.most_ads]
-        excess = np.take_along_axis(totals, order, axis=1).cumsum(axis=1) - self._limits(
-            types.sum(axis=1)[:, None],
-            (types @ self.part.probabilities)[:, None],
-            np.arange(1, self.most_ads + 1),
-        )
+        order = np.argsort(-totals / self.uses, axis=1, kind="stable")[:, : self.most_ads]
+        uses = self.uses[order].cumsum(axis=1)
+        if self.part.law:
+            limits = self._changing_limits(types, uses)
+        else:
+            masses = (types @ self.part.probabilities)[:, None]
+            limits = self._limits(types.sum(axis=1)[:, None], masses, uses)
+        excess = np.take_along_axis(totals, order, axis=1).cumsum(axis=1) - limits
         sizes = excess.argmax(axis=1) + 1 if sizes is None else sizes
         return _prefixes(order, sizes, self.m), excess[np.arange(len(sizes)), sizes - 1]
 
@@ -123,7 +143,7 @@ class _Component:
         totals, p = ads @ flow.T, self.part.probabilities
         order = np.argsort(-totals / p, axis=1, kind="stable")[:, : self.most_types]
         excess = np.take_along_axis(totals, order, axis=1).cumsum(axis=1) - self._limits(
-            np.arange(1, self.most_types + 1), p[order].cumsum(axis=1), ads.sum(axis=1)[:, None]
+            np.arange(1, self.most_types + 1), p[order].cumsum(axis=1), (ads @ self.uses)[:, None]
         )
         return _prefixes(order, excess.argmax(axis=1) + 1, self.n), excess.max(axis=1)
 

@@ -1,0 +1,135 @@
+"""LP (5) alone: each type's arrivals, on average, are shared out within each ad's stock."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from obm_gym.ceilings.polyhedral.solver import LinearProgram, SolverError
+from obm_gym.instances.instance import Instance
+
+GAP = 1e-7  # a solution is optimal if its dual's value is at most this share above its own
+
+
+class NodeRows:
+    """The rows (5b) and (5c), for some expected arrivals and some stock in whole units.
+
+    Attributes:
+        usage: What a match on each edge takes of its ad: 1, or its weight in money.
+        limits: Each type's expected arrivals, then each ad's capacity or money.
+        fits: Whether each edge's ad can take it at all.
+    """
+
+    def __init__(self, instance: Instance, demand: Any = None, stock: Any = None) -> None:
+        self.instance, supply, ads = instance, instance.supply, instance.edge_ads
+        self.demand = instance.law.expected() if demand is None else np.asarray(demand, np.float64)
+        if stock is None:
+            stock = supply.stock if supply else np.ones(instance.n_ads)
+        self.room = np.asarray(stock, np.float64) * (supply.units if supply else 1)
+        self.usage = supply.costs * supply.units[ads] if supply else np.ones(len(ads))
+        self.fits = stock[ads] >= (supply.costs if supply else 1)
+        self.limits = np.append(self.demand, self.room)
+
+    def matrix(self) -> sparse.csr_array:
+        instance, edges = self.instance, np.arange(self.instance.n_edges)
+        nodes = np.append(instance.edge_impressions, instance.n_impressions + instance.edge_ads)
+        entries = (np.append(np.ones(len(edges)), self.usage), (nodes, np.tile(edges, 2)))
+        return sparse.csr_array(entries, shape=(len(self.limits), len(edges)))
+
+    def sizes(self) -> np.ndarray:
+        """The most that each z can be."""
+        return np.minimum(*self._most()) * self.fits
+
+    def _most(self) -> tuple[np.ndarray, np.ndarray]:
+        types, ads = self.instance.edge_impressions, self.instance.edge_ads
+        return self.demand[types], self.room[ads] / self.usage
+
+    def cover(self, uncovered: np.ndarray) -> np.ndarray:
+        """What to add to the rows' duals, at little cost, to make up each edge's `uncovered`."""
+        instance, (of_type, of_ad) = self.instance, self._most()
+        short = np.flatnonzero((uncovered > 0) & (self.fits | (of_ad == 0)))
+        types, ads = instance.edge_impressions[short], len(self.demand) + instance.edge_ads[short]
+        choices = np.zeros((3, len(self.limits)))
+        sides: tuple[Any, ...] = (False, True, of_ad[short] < of_type[short])
+        for extra, by_ad in zip(choices, sides, strict=True):
+            amounts = uncovered[short] / np.where(by_ad, self.usage[short], 1)
+            np.maximum.at(extra, np.where(by_ad, ads, types), amounts)
+        return choices[(choices * self.limits).sum(axis=1).argmin()]
+
+
+def within(z: np.ndarray, rows: sparse.csr_array, limits: np.ndarray) -> np.ndarray:
+    """z, lowered on the edges of each row that it exceeds until it exceeds none."""
+    loads, shares = rows @ z, np.ones(len(z))
+    excess = np.divide(limits, loads, out=np.ones(len(limits)), where=loads > limits)
+    np.minimum.at(shares, rows.indices, np.repeat(excess, np.diff(rows.indptr)))
+    return z * shares
+
+
+class FluidSolution(NamedTuple):
+    """A feasible z, and the value of a feasible dual solution, at most 1e-7 of itself above."""
+
+    value: float
+    z: np.ndarray
+    impression_prices: np.ndarray
+    ad_prices: np.ndarray  # for a use, or for a unit of money
+
+
+class FluidLP:
+    """LP (5), to be solved again and again for other arrivals and other stock.
+
+    Each solve starts from the last, so among equally good solutions the one found depends on the
+    earlier calls. Threads must not share one. A copy or a pickle starts afresh.
+
+    Args:
+        instance: The graph, and the default arrivals and stock.
+    """
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance = instance
+        usual = NodeRows(instance, np.maximum(instance.law.expected(), 1))
+        self._matrix = usual.matrix()
+        self._program = self._model(usual)
+
+    def _model(self, rows: NodeRows) -> LinearProgram:
+        program = LinearProgram(self.instance.edge_weights, sizes=rows.sizes())
+        program.add_rows(self._matrix, rows.limits)
+        return program
+
+    def solve(self, demand: Any = None, stock: Any = None) -> FluidSolution:
+        """Solve (5). Edges that no longer fit their ad are left out.
+
+        Args:
+            demand: (n,) the arrivals of each type, such as `instance.law.expected(step)`.
+            stock: (m,) a row of `turn.stock`, or of `turn.available` if each ad has one use.
+
+        Returns:
+            The value, z and the duals.
+        """
+        rows = NodeRows(self.instance, demand, stock)
+        if not rows.sizes().any():
+            return self._certified(rows, np.zeros(len(rows.fits)), np.zeros(len(rows.limits)))
+        with suppress(SolverError):
+            self._program.change(rows.limits, np.where(rows.fits, np.inf, 0))
+            return self._certified(rows, *self._program.solve() or ())
+        # Limits far from the usual ones need a model scaled to them.
+        return self._certified(rows, *self._model(rows).solve() or ())
+
+    def _certified(self, rows: NodeRows, z: np.ndarray, duals: np.ndarray) -> FluidSolution:
+        weights, n = self.instance.edge_weights, self.instance.n_impressions
+        z = within(z * rows.fits, self._matrix, rows.limits)
+        priced = (
+            duals[self.instance.edge_impressions] + duals[n + self.instance.edge_ads] * rows.usage
+        )
+        duals = duals + rows.cover(weights - priced)
+        value = float((duals * rows.limits).sum())
+        if (z * weights).sum() < value * (1 - GAP):
+            raise SolverError(
+                "HiGHS could not solve LP (5) accurately: its scales differ too much."
+            )
+        return FluidSolution(value, z, duals[:n], duals[n:])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FluidLP, (self.instance,)
