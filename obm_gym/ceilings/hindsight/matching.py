@@ -104,11 +104,11 @@ def match_heaviest(
                         reached[n_reached], place[ad] = ad, size
                         n_reached, size = n_reached + 1, size + 1
                     distance[ad], from_step[ad], via[ad] = length, step, edge
-                    _rise(heap, place, distance, np.int64(ad))
+                    rise(heap, place, distance, np.int64(ad))
             if size == 0 or distance[heap[0]] >= best:
                 break
             nearest, size = heap[0], size - 1
-            _sink(heap, place, distance, size)
+            sink(heap, place, distance, size)
             settled[nearest], step = True, holder[nearest]
             base = distance[nearest] + weights[matched[step]] - price[nearest]
             if base < best:
@@ -128,7 +128,7 @@ def match_heaviest(
 
 
 @kernel
-def _rise(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, item: int) -> None:
+def rise(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, item: int) -> None:
     at = place[item]
     while at and keys[heap[(at - 1) >> 1]] > keys[item]:
         heap[at] = heap[(at - 1) >> 1]
@@ -138,7 +138,7 @@ def _rise(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, item: int) -> N
 
 
 @kernel
-def _sink(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, size: int) -> None:
+def sink(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, size: int) -> None:
     """Refill the top of the heap with the item just past its new `size`."""
     item, at = heap[size], 0
     while 2 * at + 1 < size:
