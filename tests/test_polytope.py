@@ -82,6 +82,23 @@ def test_the_tight_inequalities_are_all_found(seed, family):
     assert {tuple(cut.edges) for cut in tight_inequalities(instance, z, family)} == expected
 
 
+@pytest.mark.parametrize("p", [1e-2, 1e-3, 1e-4])
+def test_a_rare_type_neither_adds_facets_nor_hides_them(p):
+    """19 is the count of the hull of all 512 policies, in fractions."""
+    assert len(facets(Instance([[1], [1], [1]], 3, [p, 0.5, 0.5 - p]))) == 19
+    assert len(facets(SECTION_3.replace(probabilities=[p, 0.5, 0.5 - p]))) == 16
+    with pytest.raises(ValueError, match="cannot be told apart"):
+        facets(SECTION_3.replace(probabilities=[p / 1000, 0.5, 0.5 - p / 1000]))
+
+
+def test_extreme_points_take_capacities_but_not_budgets():
+    assert extreme_point(Instance([[1], [1]], 3, capacities=2), [1, -1]) == pytest.approx(
+        [11 / 8, 0]
+    )
+    with pytest.raises(ValueError, match="not valid with budgets"):
+        extreme_point(Instance([[1], [1]], 3, budgets=2), [1, -1])
+
+
 def test_a_polytope_too_large_is_refused():
     with pytest.raises(TooLargeError, match="limit"):
         facets("cycle:n=10")

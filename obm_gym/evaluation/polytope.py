@@ -16,7 +16,8 @@ from obm_gym.instances.instance import Instance, require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 MAX_EDGES, MAX_EDGE_STEPS = 6, 20  # the facets multiply with both
-FLAT = 1e-9
+FLAT = 1e-9  # as a share of each z's range
+RAREST = 1e-4  # rarer types give facets that differ by less
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +92,14 @@ def facets(instance: InstanceLike) -> list[Facet]:
     if not size or len(problem.live_edges) < size:
         raise ValueError("Q is flat unless there are edges and all their types can arrive.")
 
-    # Q is closed downwards, so it holds 0 and a point on each axis.
-    points = [np.zeros(size)] + [extreme_point(problem, axis) for axis in np.eye(size)]
+    if (rarest := problem.probabilities[problem.edge_impressions].min()) < RAREST:
+        raise ValueError(
+            f"A type has probability {rarest:.3g}. Below {RAREST:g}, facets cannot be told apart."
+        )
+
+    # Q is closed downwards, so it holds 0 and a point on each axis, which is taken as the unit.
+    ranges = np.array([extreme_point(problem, axis).max() for axis in np.eye(size)])
+    points = [np.zeros(size), *np.eye(size)]
     confirmed: set[bytes] = set()
     while True:
         planes, known = _planes(np.array(points)), len(points)
@@ -100,13 +107,13 @@ def facets(instance: InstanceLike) -> list[Facet]:
             normal, limit = plane[:-1], plane[-1]
             outdated = any(normal @ point > limit + FLAT for point in points[known:])
             if not outdated and _key(plane) not in confirmed:
-                point = extreme_point(problem, normal)
+                point = extreme_point(problem, normal / ranges) / ranges
                 if normal @ point > limit + FLAT:
                     points.append(point)
                 else:
                     confirmed.add(_key(plane))
         if len(points) == known:
-            found = [_facet(problem, plane[:-1], plane[-1]) for plane in planes]
+            found = [_facet(problem, plane[:-1] / ranges, plane[-1]) for plane in planes]
             return sorted(found, key=lambda f: (not f.families, f.limit, *f.coefficients))
 
 
@@ -123,7 +130,10 @@ def _planes(points: np.ndarray) -> list[np.ndarray]:
     # Qhull cuts a facet into simplices. Planes that touch the same points are the same facet.
     planes = np.unique(planes, axis=0)
     touching = abs(planes[:, :-1] @ points.T - planes[:, -1:]) < FLAT
-    return list(planes[np.unique(touching, axis=0, return_index=True)[1]])
+    touching, firsts = np.unique(touching, axis=0, return_index=True)
+    # A thin simplex can tilt its plane, which then touches only some of its facet's points.
+    among = touching.astype(np.float32) @ ~touching.T == 0
+    return list(planes[firsts[among.sum(axis=1) == 1]])
 
 
 def _facet(instance: Instance, normal: np.ndarray, limit: float) -> Facet:
