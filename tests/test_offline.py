@@ -66,6 +66,14 @@ def test_a_long_log_of_distinct_impressions():
     assert bound.value == pytest.approx(-np.sort(-a)[:60_000] @ np.repeat(b, capacities), rel=1e-11)
 
 
+def test_a_log_with_budgets():
+    """One ad can pay for every arrival, and the other bids twice as much until its money ends."""
+    a = np.random.default_rng(0).random(2500) + 0.01
+    instance = Instance(np.outer(a, [1, 2]), budgets=[5000, 300])
+    bound = offline_bound(instance, arrivals=range(len(a)))
+    assert [bound.value, bound.z @ instance.edge_weights] == pytest.approx([a.sum() + 150] * 2)
+
+
 def test_the_mean_on_vera_and_banerjees_instance():
     bound = offline_bound(VERA_BANERJEE, 100_000)
     assert abs(bound.value - 123.952303) < 3 * bound.stderr

@@ -102,7 +102,7 @@ class StockDP:
         """Roughly the nanoseconds of one core that `value` takes."""
         edges = self.part.edges_per_step
         moves = min(len(self._move_ads), edges)
-        per_state = 3 + 1.5 * len(self.ads) + moves + 0.4 * edges
+        per_state = 5 + 2.5 * len(self.ads) + 1.3 * moves + 0.5 * edges
         listing = 2 * (len(self._left.values) + len(self._sums.values))
         step = 20_000 + listing + 3 * moves * self._sizes.mean() + self._states.mean() * per_state
         return float(self.horizon * step + self.part.period_work)

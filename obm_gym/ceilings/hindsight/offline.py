@@ -123,14 +123,15 @@ def _match(source: Episodes, edges: Any, span: range) -> tuple[np.ndarray, np.nd
     instance, types = source.instance, source.arrivals(span)
     order, ads, weights = edges or _order(instance, "random", span.start)
     indptr, heaviest = instance.arrival_indptr, np.append(instance.heaviest_edges, 0)
+    if instance.weighted:
+        # Those who can pay most go first, so that few are displaced later.
+        types = np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
     if instance.capacities is not None:
-        graph = (indptr, instance.edge_impressions, ads, weights, heaviest, instance.capacities)
+        graph = (indptr, instance.edge_impressions, ads, weights, instance.capacities)
         rewards, uses = assign_episodes(types, *graph)
         return rewards, np.bincount(order, uses, len(order))
     matched = np.empty_like(types)
     if instance.weighted:
-        # Those who can pay most go first, so that few are displaced later.
-        types = np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
         _heaviest(indptr[types], indptr[types + 1], ads, weights, instance.n_ads, matched)
     else:
         _most(types, indptr, ads, instance.n_ads, matched)

@@ -28,10 +28,12 @@ def assign_episodes(
     types: np.ndarray,
     ads: np.ndarray,
     weights: np.ndarray,
-    heaviest: np.ndarray,
     capacities: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From (episodes, T) types: each episode's best reward, and each edge's uses over them all."""
+    """From (episodes, T) types: each episode's best reward, and each edge's uses over them all.
+
+    Types are taken in the order of their first arrival.
+    """
     rewards, uses = np.zeros(len(arrivals)), np.zeros(len(ads))
     counts, flow = np.zeros(len(indptr) - 1, np.int64), np.zeros(len(ads), np.int64)
     present, pool = np.empty(arrivals.shape[1], np.int64), np.empty((1024, 4), np.int32)
@@ -41,8 +43,7 @@ def assign_episodes(
             present[size] = i
             size += counts[i] == 0
             counts[i] += 1
-        # Those who can pay most go first, so that few are displaced later.
-        order = present[:size][np.argsort(-heaviest[present[:size]], kind="mergesort")]
+        order = present[:size]
         pool = _assign(order, counts, indptr, types, ads, weights, capacities, flow, pool)
         for i in order:
             counts[i] = 0

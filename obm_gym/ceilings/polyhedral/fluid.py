@@ -14,6 +14,11 @@ from obm_gym.instances.instance import Instance
 GAP = 1e-7  # a solution is optimal if its dual's value is at most this share above its own
 
 
+def is_tall(instance: Instance) -> bool:
+    """Whether many types share a few ads, as in a log. The simplex method is then too slow."""
+    return instance.n_impressions > max(2000, 20 * instance.n_ads)
+
+
 class NodeRows:
     """The rows (5b) and (5c), for some expected arrivals and some stock in whole units.
 
@@ -94,7 +99,8 @@ class FluidLP:
         self._program = self._model(usual)
 
     def _model(self, rows: NodeRows) -> LinearProgram:
-        program = LinearProgram(self.instance.edge_weights, sizes=rows.sizes())
+        weights = self.instance.edge_weights
+        program = LinearProgram(weights, sizes=rows.sizes(), interior=is_tall(self.instance))
         program.add_rows(self._matrix, rows.limits)
         return program
 

@@ -17,7 +17,7 @@ from obm_gym.ceilings.polyhedral.cuts.base import Cut
 from obm_gym.ceilings.polyhedral.cuts.periods import hidden_right_stars
 from obm_gym.ceilings.polyhedral.cuts.stars import PREFIXES, edge_cut, edge_limits, star_cuts
 from obm_gym.ceilings.polyhedral.cuts.subgraph import SubgraphSearch
-from obm_gym.ceilings.polyhedral.fluid import GAP, NodeRows, within
+from obm_gym.ceilings.polyhedral.fluid import GAP, NodeRows, is_tall, within
 from obm_gym.ceilings.polyhedral.solver import NOISE, LinearProgram, SolverError
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import positive_number, whole_number
@@ -113,7 +113,8 @@ class _Relaxation:
         # Every family contains (6), which costs nothing as bounds on the variables.
         self.upper = edge_limits(instance) if families else np.full(instance.n_edges, np.inf)
         sizes = np.minimum(self.nodes.sizes(), self.upper) if scaled else None
-        self.program = LinearProgram(instance.edge_weights, self.upper, sizes)
+        interior = scaled and not self.stars and is_tall(instance)
+        self.program = LinearProgram(instance.edge_weights, self.upper, sizes, interior=interior)
         self.program.add_rows(self.rows[0], self.limits[0])
 
     def solve(self, budget: int) -> LPBound:

@@ -29,10 +29,15 @@ class LinearProgram:
         upper: Any = np.inf,
         sizes: np.ndarray | None = None,
         tolerance: float = 1e-9,
+        interior: bool = False,
     ) -> None:
         self._highs = highs = highspy.Highs()
         highs.silent()
-        highs.setOptionValue("solver", "simplex")  # vertex duals, as section 4 assumes
+        # The simplex method can start warm, and gives vertex duals, as section 4 assumes.
+        highs.setOptionValue("solver", "ipm" if interior else "simplex")
+        if interior:
+            highs.setOptionValue("run_crossover", "choose")  # only if it ends imprecise
+            highs.setOptionValue("ipm_optimality_tolerance", 1e-10)
         highs.setOptionValue("small_matrix_value", 1e-12)
         for side in ("primal", "dual"):
             highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
