@@ -15,6 +15,7 @@ from .errors import UnsupportedError as UnsupportedError
 from .evaluation.gap import certified_gap as certified_gap
 from .evaluation.polytope import extreme_point as extreme_point
 from .evaluation.polytope import facets as facets
+from .evaluation.ratios import offline_ratios as offline_ratios
 from .evaluation.regret import regret as regret
 from .evaluation.result import Evaluation as Evaluation
 from .evaluation.scoring import compare as compare

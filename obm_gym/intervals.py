@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from obm_gym.errors import checked_confidence
-from obm_gym.instances.episodes import Episodes
+from obm_gym.instances.episodes import Episodes, FamilyEpisodes
 from obm_gym.instances.instance import Instance
 
 RARE = 10  # arrivals expected in a whole sample
@@ -44,6 +44,18 @@ class Estimate:
     def episodes(self) -> int:
         """How many episodes were sampled."""
         return len(self.rewards)
+
+    @property
+    def error(self) -> float:
+        """The ± of tables: `stderr`, raised as much as the 95% interval is for unseen outcomes."""
+        return shown_error(self.stderr, self.episodes, self.stake)
+
+    @property
+    def episodes_error(self) -> float:
+        """`stderr` without the part that is across graphs: the error on this very family."""
+        if self.by_member is None:
+            return self.stderr
+        return standard_error(self.rewards) if self.episodes else 0.0
 
     def margin(self, confidence: float = 0.95) -> float:
         """Half the width of the interval around the figure.
@@ -75,7 +87,7 @@ def margin(stderr: float, episodes: int, stake: float, risk: float, graphs: int 
 
 
 def shown_error(stderr: float, episodes: int, stake: float) -> float:
-    """The ± of tables: a standard error, raised as much as the 95% interval is."""
+    """A standard error, raised as much as the 95% interval is."""
     if episodes < 2:
         return stderr
     return margin(stderr, episodes, stake, 0.025) / margin(1.0, episodes, 0.0, 0.025)
@@ -88,6 +100,23 @@ def sampled(values: np.ndarray, source: Episodes) -> dict[str, Any]:
         noise, stake = unseen(source.instance, len(values))
         stderr = max(stderr, noise / len(values))
     return {"stderr": stderr, "rewards": values, "stake": stake}
+
+
+def across_episodes(values: np.ndarray, source: FamilyEpisodes) -> dict[str, Any]:
+    """The same on a family."""
+    family, members = source.family, source.members
+    counts = np.bincount(members, minlength=len(family))
+    with np.errstate(invalid="ignore"):
+        by_member = np.bincount(members, values, len(family)) / counts
+    stake = max(unseen(member, len(values) / len(family))[1] for member in family)
+    stderr = standard_error(values, members)
+    return {
+        "stderr": stderr,
+        "rewards": values,
+        "stake": stake,
+        "members": members,
+        "by_member": by_member,
+    }
 
 
 def unseen(instance: Instance, episodes: float) -> tuple[float, float]:

@@ -158,7 +158,7 @@ def test_the_guided_rules_follow_their_formulas():
     x, theta = instance.matrix(swor.x).toarray(), 0.4253
     a, b = 1 - math.log(1 - theta), 1 / theta
     for obs, legal, draws in observations(instance):
-        i, s, y = obs["impression"], draws / 10, (x @ obs["available"])[:, None]
+        i, s, y = obs["impression"], (draws + 1) / 10, (x @ obs["available"])[:, None]
         turn = greedy.turn(np.array([i]), obs["available"][None], draws + 1)
         alpha = 1 - (b * math.exp(-a * s) - a * math.exp(-b * s)) / (b - a)
         beta = (math.exp(-a * s) - math.exp(-b * s)) / (b - a)

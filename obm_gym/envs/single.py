@@ -108,7 +108,9 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
             self.instance = self.family[self._member]
             self._indptr = self.instance.arrival_indptr.tolist()
         instance = self.instance
-        self._arrivals = (arrivals.draw_episodes(instance, key) if replay is None else replay)[0]
+        if replay is None:
+            replay = arrivals.draw_episodes(instance.law.table, instance.horizon, key)
+        self._arrivals = replay[0]
         self._episode += 1
         self._supply = instance.supply
         self._available, self.stock = full_stock(self._supply, (instance.n_ads,))

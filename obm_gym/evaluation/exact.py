@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from obm_gym import limits
 from obm_gym.compiled import spans
 from obm_gym.evaluation.moves import INVALID, edges_taken
 from obm_gym.evaluation.result import Evaluation
+from obm_gym.evaluation.sampled import hint_if_slow
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.supply import full_stock, spend
 from obm_gym.policies.adapters import Adapter, FunctionAgent, ModelAgent
@@ -112,7 +114,10 @@ def decisions(agent: Agent) -> Iterator[Decisions]:
             turn = shown = _turn(agent, np.tile(types, len(span)), packed, t)
             if check and not foreign:  # it gets a copy, in case it writes to it
                 shown = _turn(agent, turn.impressions.copy(), packed, t)
+            started = time.monotonic()
             rows, actions, shares = answer = agent.chances(shown)
+            if isinstance(agent, FunctionAgent) and (t, span.start) == (instance.horizon - 1, 0):
+                hint_if_slow((time.monotonic() - started) / len(turn) * exact_decisions(instance))
             if isinstance(agent, ModelAgent) and agent.recurrent:
                 raise no_exact_value("the model is recurrent")
             if check:

@@ -6,20 +6,24 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from scipy.special import stdtrit
-
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import checked_confidence
 from obm_gym.evaluation.result import Evaluation
+from obm_gym.intervals import Estimate, margin
 
 FEWEST_EPISODES = 10  # with fewer, the spread itself is a guess
 
 
 @dataclass(frozen=True, kw_only=True)
 class Gap:
-    """The optimum is from `low` to `high`, with probability `confidence` (1 if none is sampled).
+    """The interval that holds the optimum. On a family, that is the mean of its members'.
 
-    `agent` and `ceiling` name the figures that set the two ends.
+    Attributes:
+        low: The lower end.
+        high: The upper end.
+        agent: The name of the figure that sets the lower end.
+        ceiling: That of the upper end.
+        confidence: The chance that such an interval holds it, or 1 if nothing was sampled.
     """
 
     low: float
@@ -41,6 +45,14 @@ def certified_gap(
 
     The best of several noisy figures flatters. So each sampled one is first moved outwards by a
     margin that holds for all of them at once (Bonferroni's), whatever their correlation.
+
+    Args:
+        agents: Results of `evaluate`, by name.
+        ceilings: Ceilings on the same instance, by name.
+        confidence: Of the interval.
+
+    Returns:
+        The interval, and the names of the figures at its ends.
     """
     confidence = checked_confidence(confidence)
     for name, ceiling in ceilings.items():
@@ -52,24 +64,20 @@ def certified_gap(
     n_ceilings = sum(ceiling.kind == "sampled" for ceiling in ceilings.values())
     risk = (1 - confidence) / max(1, bool(n_agents) + bool(n_ceilings))
 
-    def margin(mean: float, stderr: float, episodes: int, rivals: int) -> float:
-        # A sample with no spread beyond rounding gives no estimate of its error.
-        if episodes < FEWEST_EPISODES or not stderr > 1e-12 * mean:
+    def slack(figure: Estimate, rivals: int) -> float:
+        error = figure.episodes_error
+        # With no spread beyond rounding and no stake, nothing says how large the error may be.
+        blind = not figure.stake and not error > 1e-12 * abs(figure.rewards).max(initial=0)
+        if figure.episodes < FEWEST_EPISODES or blind:
             return math.inf
-        return float(stdtrit(episodes - 1, 1 - risk / rivals)) * stderr
+        return margin(error, figure.episodes, figure.stake, risk / rivals)
 
     lows: dict[str | None, float] = {None: 0.0}
     for name, score in agents.items():
-        slack = 0.0 if score.exact else margin(score.mean, score.stderr, score.episodes, n_agents)
-        lows[name] = score.mean - slack
+        lows[name] = score.mean - (0.0 if score.exact else slack(score, n_agents))
     highs: dict[str | None, float] = {None: math.inf}
     for name, bound in ceilings.items():
-        slack = (
-            margin(bound.value, bound.stderr, bound.episodes, n_ceilings)
-            if bound.kind == "sampled"
-            else 0.0
-        )
-        highs[name] = bound.value + slack
+        highs[name] = bound.value + (slack(bound, n_ceilings) if bound.kind == "sampled" else 0.0)
     best, tightest = max(lows, key=lows.__getitem__), min(highs, key=highs.__getitem__)
     if lows[best] > highs[tightest] * (1 + 1e-9):
         # A sample has missed by more than its margin, and only the other figures can be trusted.

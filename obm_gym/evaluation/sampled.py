@@ -25,7 +25,7 @@ from obm_gym.policies.snapshot import is_ours
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
-BATCH_CELLS = 1_500_000  # episodes x (ads + steps + tallies) in a batch
+BATCH_CELLS = 1_500_000  # episodes x (ads + tallies + steps) in a batch
 FEWEST_IN_BATCH, MOST_IN_BATCH = 16, 2048
 CHECKED_EPISODES = 32  # of a user's `play`, in each batch
 SLOW_SECONDS = 20  # for all the episodes of a function
@@ -34,7 +34,7 @@ SLOW_SECONDS = 20  # for all the episodes of a function
 def sample(agent: Agent, source: Episodes) -> Evaluation:
     """Play the episodes. The result does not depend on the batches or the threads."""
     instance, trusted = source.instance, is_ours(agent)
-    coin = coin_key(source, agent.seed)
+    coin = coin_key(source.key, agent.seed)
 
     def run(span: range) -> tuple[np.ndarray, np.ndarray, Any, int]:
         arrivals, noise = source.arrivals(span), source.bits(coin, span)
@@ -68,9 +68,9 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
     )
 
 
-def coin_key(source: Episodes, seed: int) -> np.uint64:
+def coin_key(key: np.uint64, seed: int) -> np.uint64:
     """The key of an agent's own chance. It says nothing about the arrivals."""
-    return mix(mix(source.key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(seed)))[0]
+    return mix(mix(key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(seed)))[0]
 
 
 def step_noise(noise: np.ndarray, step: int) -> np.ndarray:
@@ -83,11 +83,18 @@ def batch_size(agent: Agent) -> int:
     instance = agent.instance
     if isinstance(agent, FunctionAgent):
         return max(1, 5_000 // instance.horizon)
-    width = instance.n_ads + instance.horizon + (0 if agent.tally is None else agent.tally.shape[1])
+    width = instance.n_ads + (0 if agent.tally is None else agent.tally.shape[1])
     if isinstance(agent, Adapter) and agent.observer.observe:
         width += flatdim(agent.observer.inner_space) // 8
-    size = int(np.clip(BATCH_CELLS // width, FEWEST_IN_BATCH, MOST_IN_BATCH))
-    return max(1, min(size, 10 * BATCH_CELLS // width))  # unless even those few are huge
+    return episodes_in_batch(width, instance.horizon)
+
+
+def episodes_in_batch(width: int, horizon: int) -> int:
+    """The same, from the cells of state in an episode."""
+    # Each step has a fixed cost, which a long episode pays many times.
+    fewest = int(np.clip(BATCH_CELLS // (8 * width), FEWEST_IN_BATCH, 256))
+    size = min(max(BATCH_CELLS // (width + horizon), fewest), MOST_IN_BATCH)
+    return max(1, min(size, 5 * BATCH_CELLS // (width + horizon)))  # unless those few are huge
 
 
 def hint_if_slow(seconds: float) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.errors import whole_number
 from obm_gym.instances.instance import Instance
-from obm_gym.instances.law import arrival
+from obm_gym.instances.law import DrawTable, arrival
 
 # Episodes that fit a policy or a penalty use seeds from here up, apart from those that score it.
 FITTING_SEEDS = 2**128
@@ -43,10 +43,10 @@ def episode_keys(key: np.uint64, episodes: range) -> np.ndarray:
     return mix(key, np.arange(episodes.start, episodes.stop, dtype=np.uint64))
 
 
-def draw_episodes(instance: Instance, keys: np.ndarray) -> np.ndarray:
+def draw_episodes(table: DrawTable, horizon: int, keys: np.ndarray, members: Any = 0) -> np.ndarray:
     """The (len(keys), T) types that arrive in the episodes with those keys."""
-    steps = np.arange(instance.horizon)
-    return arrival(mix(keys[:, None], steps.view(np.uint64)), steps, 0, *instance.law.table)
+    steps = np.arange(horizon)
+    return arrival(mix(keys[:, None], steps.view(np.uint64)), steps, members, *table)
 
 
 def sample_arrivals(instance: Instance, episodes: int = 1, seed: int = 0) -> np.ndarray:
@@ -62,7 +62,8 @@ def sample_arrivals(instance: Instance, episodes: int = 1, seed: int = 0) -> np.
     """
     episodes = whole_number("episodes", episodes, 1)
     limits.check_memory("The arrivals", 40 * episodes * instance.horizon, "Ask for fewer episodes.")
-    return draw_episodes(instance, episode_keys(seed_key(seed), range(episodes)))
+    keys = episode_keys(seed_key(seed), range(episodes))
+    return draw_episodes(instance.law.table, instance.horizon, keys)
 
 
 def checked_arrivals(instance: Instance, arrivals: Any, may_idle: bool = False) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 
 from obm_gym import limits
 from obm_gym.errors import whole_number
-from obm_gym.instances.arrivals import checked_arrivals, mix, seed_key
+from obm_gym.instances.arrivals import checked_arrivals, draw_episodes, episode_keys, mix, seed_key
+from obm_gym.instances.family import Family
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.kernels import fill_arrivals
 
@@ -47,3 +48,37 @@ class Episodes:
         out = np.empty((len(span), self.instance.horizon), np.int64)
         fill_arrivals(self.bits(self.key, span), out, *self.instance.law.table)
         return out
+
+
+@dataclass(frozen=True)
+class FamilyEpisodes:
+    """Episodes 0 to count - 1 of a seed on a family, with the member that each draws."""
+
+    family: Family
+    count: int
+    key: np.uint64
+    members: np.ndarray
+
+    @classmethod
+    def of(cls, family: Family, count: int, seed: int, arrivals: Any = None) -> FamilyEpisodes:
+        if arrivals is not None:
+            raise ValueError("Recorded arrivals belong to one instance. Give that, not a family.")
+        whole = Episodes.of(family[0], count, seed)
+        members = family.draw(episode_keys(whole.key, range(whole.count)))
+        return cls(family, whole.count, whole.key, members)
+
+    def split(self) -> list[tuple[int, Episodes]]:
+        """Each member that is drawn, by its position, with its episodes."""
+        order = np.argsort(self.members, kind="stable")
+        drawn, starts = np.unique(self.members[order], return_index=True)
+        return [
+            (k, Episodes(self.family[k], len(numbers), self.key, numbers=numbers))
+            for k, numbers in zip(drawn.tolist(), np.split(order, starts[1:]), strict=True)
+        ]
+
+    def arrivals(self, span: range) -> np.ndarray:
+        """The (len(span), T) types that arrive in those episodes."""
+        members = self.members[span.start : span.stop, None]
+        return draw_episodes(
+            self.family.table, self.family.horizon, episode_keys(self.key, span), members
+        )

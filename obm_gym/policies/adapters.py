@@ -24,6 +24,21 @@ from obm_gym.policies.batch import BatchPolicy, checked_answer, chosen_actions
 from obm_gym.policies.turn import Turn
 
 
+class MemberAgents:
+    """An agent for each member of a family: `agents[info["instance"]].act(obs)`."""
+
+    def __init__(self, make: Callable[[Instance], Any], family: Family) -> None:
+        self.make, self.family, self._made = make, family, dict[int, Any]()
+
+    def __len__(self) -> int:
+        return len(self.family)
+
+    def __getitem__(self, position: int) -> Any:
+        if position not in self._made:
+            self._made[position] = self.make(self.family[position])
+        return self._made[position]
+
+
 def as_agent(player: Any, instance: Instance, mask_discard: bool = False) -> Agent:
     """Whatever `evaluate` takes, as an agent for `instance`.
 
@@ -57,7 +72,9 @@ def member_agents(player: Any, family: Family, mask_discard: bool) -> Callable[[
                 return own
         kind, observe = _adapter(own, family, mask_discard)
         observer = observer or observe()  # it holds tables, which the members share
-        return kind(own, observer, k)
+        adapter = kind(own, observer, k)
+        adapter.shared = own is player
+        return adapter
 
     return agent
 
@@ -72,6 +89,8 @@ def makes_agents(found: Any) -> bool:
 
 def made_for(found: Any, instance: Instance) -> Any:
     """`found` itself, or if it makes agents, the one that it makes."""
+    if isinstance(found, MemberAgents):
+        return found.make(instance)
     if not makes_agents(found):
         return found
     first = next(iter(inspect.signature(found).parameters.values()), None)
@@ -97,6 +116,7 @@ class Adapter(Agent):
     """A user's policy, `owner`, which is shown observations and not turns."""
 
     threaded = False
+    shared = False  # whether the same owner plays every member
 
     def __init__(self, owner: Any, observer: Observer, member: int) -> None:
         super().__init__(observer.family[member])

@@ -7,6 +7,8 @@ A black box is asked again in real episodes, where its history may show.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from obm_gym.instances.supply import full_stock
@@ -21,10 +23,12 @@ FICKLE = "it gave two answers to one observation"
 
 
 def no_exact_value(reason: str) -> ValueError:
-    return ValueError(
+    error: Any = ValueError(
         f"This agent cannot be scored exactly, because {reason}. Exact scoring needs choices that "
         f"follow from the observation alone. {SAMPLE_IT}"
     )
+    error.reason = reason  # for a leaderboard's note
+    return error
 
 
 class MarkovCheck:

@@ -1,54 +1,154 @@
-"""The baseline agents, by name."""
+"""The baseline agents, by name. To add one, add its line."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from obm_baselines.agents import offline_guided
 from obm_baselines.agents.dual_prices import DualPriceAgent
 from obm_baselines.agents.dynamic import DynamicAgent
 from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor
 from obm_baselines.agents.ranking import Ranking
+from obm_baselines.agents.record import NOTHING, Baseline, far_sighted
 from obm_baselines.agents.scarcity import Scarcity
 from obm_baselines.agents.simple import Greedy, MinDegree, Random
-from obm_baselines.agents.suggested import SingleMatching, TwoMatching
-from obm_gym import Agent
-from obm_gym.support import InstanceLike, OptimalAgent, one_of
+from obm_baselines.agents.suggested import SingleMatching, TwoMatching, two_matching_cost
+from obm_gym.ceilings.table import CEILINGS, LP_CUTS, PAPER
+from obm_gym.instances.family import Family
+from obm_gym.methods import EVERYTHING
+from obm_gym.policies.adapters import MemberAgents
+from obm_gym.readers.families import ProblemLike, load_problem
+from obm_gym.support import OptimalAgent, one_of, optimum_cost
 
-_LP, _SAMPLED = ("budget", "time_limit"), ("episodes", "ties")
-# Each agent's class, and the options that it takes.
-_AGENTS: dict[str, tuple[Callable[..., Agent], tuple[str, ...]]] = {
-    "random": (Random, ()),
-    "greedy": (Greedy, ()),
-    "ranking": (Ranking, ()),
-    "matching": (SingleMatching, ()),
-    "two-matching": (TwoMatching, ()),
-    "cover": (partial(DualPriceAgent, cuts=()), _LP),
-    "probability": (partial(DualPriceAgent, cuts=("edge",)), _LP),
-    "right-star": (partial(DualPriceAgent, cuts=("right-star",)), _LP),
-    "left-star": (partial(DualPriceAgent, cuts=("left-star",)), _LP),
-    "subgraph": (partial(DualPriceAgent, cuts=("subgraph",)), _LP),
-    "min-degree": (MinDegree, ()),
-    "swor": (Swor, _SAMPLED),
-    "poisson-ocs": (PoissonOCS, _SAMPLED),
-    "regularized-greedy": (RegularizedGreedy, _SAMPLED),
-    "dynamic": (DynamicAgent, ("iterations",)),
-    "scarcity": (Scarcity, ()),
-    "optimal": (OptimalAgent, ()),
-}
-AGENT_NAMES = tuple(_AGENTS)
+_FELDMAN = "Feldman, Mehta, Mirrokni and Muthukrishnan, 2009"
+_HUANG = "Huang, Lee, Lu and Shu"
+_simple = partial(Baseline, knows=NOTHING, supports=EVERYTHING, priority=1)
+_guided = partial(
+    Baseline,
+    supports=offline_guided.SUPPORTS,
+    cost=offline_guided.guided_cost,
+    priority=5,
+    options=("episodes", "ties"),
+)
 
 
-def make_agent(name: str, instance: InstanceLike, seed: int = 0, **options: Any) -> Any:
-    """The baseline called `name`, an `obm_gym.Agent`, ready to play `instance`.
+def _priced(name: str, make: Any, summary: str, ceiling: str, **facts: Any) -> Baseline:
+    """A policy that takes its prices, and so its cost and limits, from a ceiling."""
+    bound = CEILINGS[ceiling]
+    shared = {key: getattr(bound, key) for key in ("source", "supports", "cost", "priority")}
+    return Baseline(name, make, summary, ceiling=ceiling, **shared | facts)
 
-    `seed` drives the agent's own chance, never the arrivals. `options` go to the ceiling that the
-    agent is built from: `budget` and `time_limit` for the LP's agents, `iterations` for
-    "dynamic", and `episodes` and `ties` for "swor", "poisson-ocs" and "regularized-greedy".
+
+def _dual(name: str, ceiling: str, equation: int, **facts: Any) -> Baseline:
+    make = partial(DualPriceAgent, cuts=LP_CUTS[ceiling])
+    summary = f"prices from the duals of {CEILINGS[ceiling].summary}: approximation ({equation})"
+    return _priced(name, make, summary, ceiling, options=("budget", "time_limit"), **facts)
+
+
+_BASELINES = (
+    _simple("random", Random, "any legal ad, each equally likely"),
+    _simple("greedy", Greedy, "the heaviest legal edge", priority=0, strong=True),
+    _simple(
+        "ranking",
+        Ranking,
+        "the first legal ad in an order drawn afresh each episode",
+        "Karp, Vazirani and Vazirani, 1990",
+        priority=0,
+    ),
+    Baseline(
+        "matching",
+        SingleMatching,
+        "greedy on the edges of one maximum matching",
+        _FELDMAN,
+        supports=("periods",),
+        priority=3,
+    ),
+    Baseline(
+        "two-matching",
+        TwoMatching,
+        "greedy on the edges of a maximum 2-matching",
+        _FELDMAN,
+        supports=("periods",),
+        cost=two_matching_cost,
+        priority=3,
+    ),
+    _dual("cover", "lp", 10),
+    _dual("probability", "edge", 11),
+    _dual("right-star", "right-star", 12, strong=True),
+    _dual("left-star", "left-star", 13, decision_cost=far_sighted),
+    _dual("subgraph", "subgraph", 14, decision_cost=far_sighted),
+    _simple(
+        "min-degree",
+        MinDegree,
+        "the ad that the fewest arrivals so far could have taken",
+        f"as in {_HUANG}",
+    ),
+    _guided("swor", Swor, "an ad drawn by how often the offline optimum picks it", _HUANG),
+    _guided(
+        "poisson-ocs",
+        PoissonOCS,
+        "the same, leaning over time to ads that it picks often",
+        "Huang, Shu and Yan, 2022",
+    ),
+    _guided(
+        "regularized-greedy",
+        RegularizedGreedy,
+        "the ad that the offline optimum would miss least",
+        _HUANG,
+        decision_cost=far_sighted,
+    ),
+    _priced(
+        "dynamic",
+        DynamicAgent,
+        "prices from the dynamic bound",
+        "dynamic",
+        options=("iterations",),
+        strong=True,
+    ),
+    Baseline(
+        "scarcity",
+        Scarcity,
+        "keeps the ads for which other types have few substitutes",
+        priority=1,
+        decision_cost=far_sighted,
+        strong=True,
+    ),
+    Baseline(
+        "optimal",
+        OptimalAgent,
+        "the best possible policy",
+        PAPER,
+        supports=CEILINGS["optimum"].supports,
+        cost=partial(optimum_cost, policy=True),
+        priority=2,
+        decision_cost=far_sighted,
+    ),
+)
+BASELINES = {baseline.name: baseline for baseline in _BASELINES}
+AGENT_NAMES = tuple(BASELINES)
+
+
+def make_agent(name: str, instance: ProblemLike, seed: int = 0, **options: Any) -> Any:
+    """Make a baseline. `obm-gym list` describes them all.
+
+    Args:
+        name: One of `AGENT_NAMES`.
+        instance: An instance, a spec, a path, or a family.
+        seed: Drives the agent's own chance, never the arrivals.
+        **options: Those of the ceiling that the agent is built from: `budget` and `time_limit` for
+            the LP's agents, `iterations` for "dynamic", and `episodes` and `ties` for "swor",
+            "poisson-ocs" and "regularized-greedy".
+
+    Returns:
+        An `obm_gym.Agent`. For a family, an object that `evaluate` takes, and whose item k is the
+        agent of member k.
     """
-    make, known = _AGENTS[one_of("agent", name, _AGENTS)]
-    if unknown := sorted(set(options) - set(known)):
+    baseline = BASELINES[one_of("agent", name, BASELINES)]
+    if unknown := sorted(set(options) - set(known := baseline.options)):
         takes = f"Its options are {' and '.join(known)}." if known else "It takes none."
         raise ValueError(f"The agent {name!r} has no option {unknown[0]!r}. {takes}")
-    return make(instance, seed, **options)
+    problem = load_problem(instance)
+    baseline.check(problem, "agent")
+    make = partial(baseline.make, seed=seed, **options)
+    return MemberAgents(make, problem) if isinstance(problem, Family) else make(problem)

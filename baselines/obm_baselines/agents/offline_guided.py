@@ -10,23 +10,22 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import Agent, Instance, Turn, offline_bound
+from obm_gym.ceilings.hindsight.offline import offline_cost
+from obm_gym.instances.instance import require
 from obm_gym.support import FITTING_SEEDS, InstanceLike, kernel
 
 THETA = 0.4253
-
-
-def offline_seconds(instance: Instance) -> float:
-    """Roughly one core's time for one episode's offline optimum, from the size alone."""
-    steps = instance.horizon
-    edges = steps * (1 + float(instance.probabilities @ np.diff(instance.indptr)))
-    if instance.weighted:
-        return 3e-9 * edges * (10 + min(steps, instance.n_ads, 4 * edges / steps + 100))
-    return 3e-8 * steps + 5e-9 * edges * (1 + math.log10(1 + steps / 100)) ** 2
+SUPPORTS = ()  # their sources state them for steady arrivals, and ads of one use
 
 
 def default_episodes(instance: Instance) -> int:
     """10,000, or as many as take about ten seconds."""
-    return int(np.clip(10 / offline_seconds(instance), 20, 10_000))
+    return int(np.clip(10 / offline_cost(instance), 20, 10_000))
+
+
+def guided_cost(instance: Instance) -> float:
+    """Roughly the core-seconds of sampling x."""
+    return 1e-5 * instance.n_edges + offline_cost(instance, default_episodes(instance))
 
 
 @lru_cache(maxsize=1)  # the three rules are often made one after another
@@ -51,12 +50,14 @@ class _Guided(Agent):
         ties: str = "random",
     ) -> None:
         super().__init__(instance, seed)
+        require(self.instance, "A rule that follows the offline optimum", SUPPORTS)
         episodes = default_episodes(self.instance) if episodes is None else episodes
         self.x = _frequencies(self.instance, episodes, self.seed, ties)
         self.ad_totals = np.bincount(self.instance.edge_ads, self.x, self.instance.n_ads)
 
     def _to_come(self, turn: Turn) -> float:
-        return (turn.steps_left - 1) / self.instance.horizon
+        """t / T: the authors' clock counts the arrival in hand."""
+        return turn.steps_left / self.instance.horizon
 
 
 class Swor(_Guided):
@@ -78,7 +79,11 @@ class PoissonOCS(_Guided):
 
 
 class RegularizedGreedy(_Guided):
-    """The free neighbour whose loss least lowers a potential of the x that is left."""
+    """Gives away the ad that later arrivals will miss least.
+
+    An ad is missed if the offline optimum uses it often, and more so by types that have little of
+    their x left on other free ads. The first counts early in an episode, and both fade to its end.
+    """
 
     may_discard = False
     tolerance = 1e-9

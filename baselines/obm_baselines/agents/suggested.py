@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 
 from obm_gym import Agent, Instance, Turn, offline_bound
+from obm_gym.ceilings.polyhedral.lp import lp_cost
 from obm_gym.instances.instance import require
 from obm_gym.support import InstanceLike, at_least, check_limit
 
@@ -86,3 +87,9 @@ def _heaviest_edges(instance: Instance, gains: np.ndarray) -> np.ndarray:
         chosen[edges[settled]] = result.x[settled] > 0.5
         edges = edges[~settled]
     return chosen
+
+
+def two_matching_cost(instance: Instance) -> float:
+    """Roughly its core-seconds: an LP, unless all edges are worth the same."""
+    plain = instance.uniform and not instance.weighted
+    return 2e-6 * instance.n_edges if plain else lp_cost(instance) / 3

@@ -8,9 +8,10 @@ from typing import Any
 
 from obm_baselines.agents import AGENT_NAMES
 from obm_baselines.experiments.leaderboard import Board
-from obm_baselines.experiments.plan import CEILINGS, Settings
+from obm_baselines.experiments.plan import Settings
 from obm_baselines.experiments.reports import Report
 from obm_baselines.experiments.tables import Table, number
+from obm_gym.ceilings.table import CEILINGS
 
 
 def board_report(
@@ -21,7 +22,7 @@ def board_report(
     for board in () if brief else boards:
         title = f"{board['instance']['name']}: {board['summary']}"
         if command != "solve" and board["agents"]:
-            tables.append(_agents(board, title))
+            tables.append(_agents(board, title, settings.ratios))
             title = ""
         ceilings = _ceilings(board, title, command)
         tables += [ceilings] if ceilings.title or ceilings.rows or ceilings.notes else []
@@ -31,7 +32,11 @@ def board_report(
         {
             "instance": board["instance"]["name"],
             "side": side[:-1],
-            **{"value" if k == "mean" else k: v for k, v in row.items() if k != "options"},
+            **{
+                "value" if k == "mean" else k: v
+                for k, v in row.items()
+                if k not in ("options", "by_member")
+            },
             "seed": settings.seed,
             "fingerprint": board["instance"]["fingerprint"],
         }
@@ -43,7 +48,7 @@ def board_report(
 
 
 def _error(row: dict[str, Any]) -> str:
-    return f"± {number(row['stderr'])}" if row["kind"] == "sampled" and row["episodes"] > 1 else ""
+    return f"± {number(row['error'])}" if row["error"] or row["episodes"] > 1 else ""
 
 
 def _share(row: dict[str, Any], key: str) -> str:
@@ -51,7 +56,7 @@ def _share(row: dict[str, Any], key: str) -> str:
     return number(row[key]) + (f" ± {max(error, 1e-4):.4f}" if error else "")
 
 
-def _agents(board: Board, title: str) -> Table:
+def _agents(board: Board, title: str, ratios: bool) -> Table:
     shares = {"share": board["tightest"]} if board["tightest"] else {}
     if board["tightest"] != "offline" and any(c["name"] == "offline" for c in board["ceilings"]):
         shares["offline_share"] = "offline"
@@ -59,6 +64,8 @@ def _agents(board: Board, title: str) -> Table:
         [row["name"], number(row["mean"]), _error(row)]
         + [f"{row['episodes']:,}" if row["episodes"] else "exact"]
         + [_share(row, key) for key in shares]
+        + ([_share(row, "mean_of_ratios"), number(row["worst_ratio"])] if ratios else [])
+        + [row["knows"] or "-"]
         for row in board["agents"]
     ]
     notes = [
@@ -67,10 +74,18 @@ def _agents(board: Board, title: str) -> Table:
         for row in board["agents"]
         if row["invalid_actions"]
     ]
+    notes += [
+        f"{row['name']} is sampled, because {row['note']}."
+        for row in board["agents"]
+        if "note" in row
+    ]
+    if "members" in board["instance"]:
+        notes.append("Errors are taken across the graphs as well as the episodes.")
     # An agent may have the same name as a ceiling.
     bases = [f"{name} bound" if name in AGENT_NAMES else name for name in shares.values()]
     columns = ["agent", "mean", "error", "episodes", *(f"of {name}" for name in bases)]
-    return Table(title, columns, rows, "lrrr" + "l" * len(shares), notes)
+    columns += [*["mean of ratios", "worst ratio"] * ratios, "knows"]
+    return Table(title, columns, rows, "lrrr".ljust(len(columns), "l"), notes)
 
 
 def _ceilings(board: Board, title: str, command: str) -> Table:
@@ -79,22 +94,26 @@ def _ceilings(board: Board, title: str, command: str) -> Table:
         kind = row["kind"] + (", not converged" if row["converged"] is False else "")
         if row["episodes"]:
             kind = "of the log" if board["replayed"] else f"sampled, {row['episodes']:,} episodes"
-        rows.append(
-            [row["name"], number(row["value"]), _error(row), kind, CEILINGS[row["name"]][0]]
-        )
-    notes = _interval(board["gap"]) + _left_out(board["left_out"], command)
+        method = CEILINGS[row["name"]].summary
+        if row["name"] == "offline" and "budgets" in board["instance"]["extensions"]:
+            method = "LP relaxation of the best matching in hindsight"
+        rows.append([row["name"], number(row["value"]), _error(row), kind, method])
+    notes = _interval(board["gap"], "members" in board["instance"]) + _left_out(
+        board["left_out"], command
+    )
     return Table(title, ["ceiling", "value", "error", "kind", "method"], rows, "lrrll", notes)
 
 
-def _interval(gap: dict[str, Any] | None) -> list[str]:
+def _interval(gap: dict[str, Any] | None, family: bool) -> list[str]:
     if gap is None or gap["high"] is None:
         return []
+    what = "The mean optimum of these instances" if family else "The optimum"
     if gap["ceiling"] == "optimum":
-        return [f"The optimum is {number(gap['high'], 6)}, exactly."]
+        return [f"{what} is {number(gap['high'], 6)}, exactly."]
     sure = "certainty" if gap["confidence"] == 1 else f"{100 * gap['confidence']:g}% confidence"
     agent = f"agent {gap['agent']}" if gap["agent"] else "no agent"
     return [
-        f"The optimum lies from {number(gap['low'])} ({agent}) to {number(gap['high'])} "
+        f"{what} lies from {number(gap['low'])} ({agent}) to {number(gap['high'])} "
         f"(ceiling {gap['ceiling']}), a gap of {gap['relative']:.2%}, with {sure}."
     ]
 
@@ -126,7 +145,7 @@ def _left_out(entries: Sequence[dict[str, str]], command: str) -> list[str]:
 def _summary(boards: Sequence[Board]) -> list[Table]:
     names = [board["instance"]["name"] for board in boards]
     bounded = any(board["tightest"] for board in boards)
-    key, error = ("share", "share_stderr") if bounded else ("mean", "stderr")
+    key, error = ("share", "share_stderr") if bounded else ("mean", "error")
     by_agent: dict[str, list[str]] = {}
     for k, board in enumerate(boards):
         for row in board["agents"]:

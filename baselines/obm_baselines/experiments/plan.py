@@ -3,38 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from obm_baselines.experiments.costs import Costs, round_episodes
+from obm_baselines.agents import BASELINES
+from obm_baselines.agents.record import Baseline, far_sighted
 from obm_baselines.experiments.players import Player
 from obm_gym import Instance, TooLargeError
-from obm_gym.support import check_exact, checked_confidence, one_of, positive_number, whole_number
-
-# Each ceiling's description, and the agent that computes it on its way, if one does.
-CEILINGS: dict[str, tuple[str, str | None]] = {
-    "optimum": ("the DP (1)", None),
-    "lp": ("LP (5)", "cover"),
-    "edge": ("(5) + (6)", "probability"),
-    "right-star": ("(5) + (7)", "right-star"),
-    "left-star": ("(5) + (8)", "left-star"),
-    "stars": ("(5) + (7) + (8)", None),
-    "subgraph": ("(5) + (9)", "subgraph"),
-    "offline": ("best matching in hindsight", None),
-    "dynamic": ("time-indexed LP", "dynamic"),
-    "groups": ("exact DPs on groups of ads", None),
-    "penalty": ("hindsight, charged for", None),
-}
-# The order in which rows claim the time: agents by name, ceilings with a "^".
-PRIORITY = (
-    "^offline greedy ranking random scarcity min-degree ^optimum optimal matching two-matching "
-    "right-star ^right-star dynamic ^dynamic cover ^lp probability ^edge left-star ^left-star "
-    "regularized-greedy swor poisson-ocs subgraph ^subgraph ^stars ^penalty ^groups"
+from obm_gym.ceilings.table import CEILINGS
+from obm_gym.evaluation.sampled import episodes_in_batch
+from obm_gym.instances.family import Family, as_family
+from obm_gym.methods import Method
+from obm_gym.support import (
+    check_exact,
+    checked_confidence,
+    exact_decisions,
+    one_of,
+    positive_number,
+    whole_number,
 )
-STRONG_AGENTS = ("greedy", "scarcity", "right-star", "dynamic")
-HISTORY_AGENTS = ("ranking", "min-degree")
+
 CORE_SECONDS_A_MINUTE = 110  # on two cores
+STEP_SECONDS = 5e-5  # the fixed cost of a step, whatever the batch
+PROBED = 8  # members of a family whose sizes stand for all
 
 
 @dataclass(frozen=True)
@@ -59,6 +52,7 @@ class Settings:
     confidence: float = 0.95
     mask_discard: bool = False
     budget: int | None = None  # rounds of search for (9)
+    ratios: bool = False  # show each episode's ratio to its offline optimum
     only_strong: bool = False  # play only the agents that may set the interval's lower end
 
     def __post_init__(self) -> None:
@@ -70,6 +64,8 @@ class Settings:
         whole_number("The seed", self.seed)
         positive_number("minutes", self.minutes)
         checked_confidence(self.confidence)
+        if self.ratios and self.exact:
+            raise ValueError("--ratios needs sampled episodes. Leave out --exact.")
 
     @property
     def named_agents(self) -> list[str]:
@@ -78,7 +74,7 @@ class Settings:
 
     @property
     def named_ceilings(self) -> list[str]:
-        return [*(self.ceilings or ()), *self.extra_ceilings]
+        return [*(self.ceilings or ()), *self.extra_ceilings, *["offline"] * self.ratios]
 
 
 @dataclass(frozen=True)
@@ -90,11 +86,13 @@ class Row:
     cost: float
     required: bool
     options: dict[str, Any] = field(default_factory=dict)
+    own: bool = False  # the user's agent, and no baseline
 
 
 @dataclass
 class Plan:
     rows: list[Row] = field(default_factory=list)
+    shared: dict[str, str] = field(default_factory=dict)  # ceilings, and the agents that find them
     left_out: list[dict[str, str]] = field(default_factory=list)
 
     def skip(self, side: str, name: str, reason: str) -> None:
@@ -105,86 +103,119 @@ class Plan:
 
 
 def make_plan(
-    instance: Instance, settings: Settings, players: Sequence[Player], replaying: bool = False
+    problem: Instance | Family, settings: Settings, players: Sequence[Player], replays: int = 0
 ) -> Plan:
-    """Take rows in order of priority while their estimated time fits."""
-    costs, plan = Costs(instance), Plan()
-    allowance = left = CORE_SECONDS_A_MINUTE * settings.minutes
-    most = round_episodes(10_000 * max(1, settings.minutes), 10**8)
+    """Take rows in order of priority while their estimated time fits.
 
-    def episodes(kind: str, share: float, cap: int = most) -> int:
-        return settings.episodes or round_episodes(share * allowance / costs.episode(kind), cap)
-
-    # The baselines play the same episodes, so their means can be compared directly.
-    common, exact = episodes("scarcity", 0.05), settings.exact
-    if exact is None:
-        exact = settings.episodes is None and costs.exact_score < 0.01 * allowance
-    exact = exact and not replaying
-    if exact:
-        check_exact(instance)
+    `replays` is the number of recorded episodes, if those are played.
+    """
+    sizing, plan = _Sizing(problem, settings, players, replays), Plan()
     for player in players:
-        kind = "network" if hasattr(player.agent, "graph") else "function"
-        options = {"episodes": episodes(kind, 0.3, common), "exact": exact}
-        options["exact"] &= bool(settings.exact) or hasattr(player.agent, "record")
-        plan.rows.append(Row("agent", player.name, 0.0, True, options))
+        options = {"episodes": sizing.episodes, "exact": sizing.exact}
+        plan.rows.append(Row("agent", player.name, 0.0, True, options, own=True))
 
-    for entry in PRIORITY.split():
-        side, name = ("ceiling", entry[1:]) if entry[0] == "^" else ("agent", entry)
+    left = sizing.allowance
+    methods = [("agent", m) for m in BASELINES.values()] + [
+        ("ceiling", m) for m in CEILINGS.values()
+    ]
+    for side, method in sorted(methods, key=lambda entry: entry[1].priority):
         chosen = settings.agents if side == "agent" else settings.ceilings
-        required = name in (settings.named_agents if side == "agent" else settings.named_ceilings)
-        if replaying and side == "ceiling" and name != "offline":
+        named = settings.named_agents if side == "agent" else settings.named_ceilings
+        name, required = method.name, method.name in named
+        if replays and side == "ceiling" and "arrivals" not in method.options:
             if required:
                 raise ValueError(f"The ceiling {name!r} bounds a mean, not a replayed log.")
             continue
-        if not (required or chosen is None or "all" in chosen):
+        # A user's agent may have taken a baseline's name.
+        if not (required or chosen is None or "all" in chosen) or plan.has(side, name):
             continue
-        if side == "agent" and settings.only_strong and name not in STRONG_AGENTS:
+        if isinstance(method, Baseline) and settings.only_strong and not method.strong:
             continue
         automatic = chosen is None and not required
-        if automatic and name in ("penalty", "groups") and plan.has("ceiling", "optimum"):
+        if required:
+            method.check(problem, side)
+        if reason := method.refusal(problem):
+            plan.skip(side, name, reason)
+            continue
+        if automatic and getattr(method, "last_resort", False) and plan.has("ceiling", "optimum"):
             plan.skip(side, name, "known")
             continue
-
-        if side == "agent":
-            exactly = exact and name not in HISTORY_AGENTS
-            options = {"episodes": common, "exact": exactly}
-            play = costs.exact_score if exactly else common * costs.episode(name)
-            # Episodes that the user asked for are no reason to drop a row.
-            cost = costs.setup(name) + (
-                0 if replaying or settings.episodes or settings.exact else play
-            )
-        else:
-            cost, options = _ceiling(name, costs, plan, episodes("offline", 0.2))
-            if name == "penalty" and automatic:
-                cost, options = _small_penalty(costs, 0.45 * allowance)
-        if name == "subgraph" and settings.budget is not None:
-            options["budget"] = settings.budget
-        if math.isinf(cost) and name in ("optimum", "optimal"):
+        try:
+            cost, options = sizing.row(method, automatic, name in plan.shared and side == "ceiling")
+        except TooLargeError as error:
             if required:
-                raise TooLargeError(costs.refusal)
-            plan.skip(side, name, costs.refusal)
-        elif automatic and cost > left and name not in ("offline", "greedy", "ranking"):
+                raise
+            plan.skip(side, name, str(error))
+            continue
+        if automatic and cost > left and method.priority:
             plan.skip(side, name, "time")
-        else:
-            left -= 0 if name == "offline" and settings.episodes else cost
-            plan.rows.append(Row(side, name, cost, required, options))
+            continue
+        # Episodes that the user asked for are no reason to drop a row.
+        left -= 0 if "arrivals" in method.options and settings.episodes else cost
+        plan.rows.append(Row(side, name, cost, required, options))
+        if isinstance(method, Baseline) and method.ceiling and isinstance(problem, Instance):
+            plan.shared[method.ceiling] = name
     return plan
 
 
-def _ceiling(name: str, costs: Costs, plan: Plan, episodes: int) -> tuple[float, dict[str, Any]]:
-    if agent := CEILINGS[name][1]:
-        return 0.0 if plan.has("agent", agent) else costs.setup(agent), {}
-    if name == "offline":
-        return episodes * costs.episode("offline"), {"episodes": episodes}
-    if name == "optimum":
-        return costs.optimum, {}
-    return {"stars": 2 * costs.lp, "groups": costs.groups(), "penalty": 100.0}[name], {}
+class _Sizing:
+    """How a leaderboard is scored, and each row's options and rough core-seconds."""
 
+    def __init__(
+        self,
+        problem: Instance | Family,
+        settings: Settings,
+        players: Sequence[Player],
+        replays: int,
+    ) -> None:
+        self.family, self.settings, self.replays = as_family(problem), settings, replays
+        self.allowance, horizon = CORE_SECONDS_A_MINUTE * settings.minutes, problem.horizon
+        self.batch = episodes_in_batch(problem.n_ads, horizon)
+        self.exact_cost = self._total(lambda each: 4e-7 * exact_decisions(each) + 2e-4 * horizon)
+        quick = settings.episodes is None and self.exact_cost < 0.01 * self.allowance
+        self.exact = quick and not settings.ratios if settings.exact is None else settings.exact
+        self.exact &= not replays
+        for member in self.family if self.exact else ():
+            check_exact(member)
+        # All agents play the same episodes, so that their means can be compared directly.
+        baseline = horizon * (self._mean(far_sighted) + STEP_SECONDS / self.batch)
+        slowest = max((self._mean(player.episode_cost) for player in players), default=0)
+        self.episodes = self._episodes(max(baseline / 0.05, slowest / 0.5))
 
-def _small_penalty(costs: Costs, allowance: float) -> tuple[float, dict[str, Any]]:
-    """The penalty bound with as many episodes as fit, unless too few to learn from."""
-    count = int(min(70_000, allowance / costs.penalty_episode()))
-    if count < 5000:
-        return math.inf, {}
-    options = {"fit_episodes": int(0.75 * count), "episodes": round_episodes(0.25 * count)}
-    return costs.setup("dynamic") + count * costs.penalty_episode(), options
+    def _episodes(self, cost: float) -> int:
+        """As many as fit in the allowance: 10, 20, 50, 100, ..., up to 10,000 a minute."""
+        most = min(self.allowance / cost, 10_000 * max(1, self.settings.minutes))
+        ladder = [step * 10**power for power in range(1, 8) for step in (1, 2, 5)]
+        return self.settings.episodes or max([10] + [size for size in ladder if size <= most])
+
+    def _mean(self, cost: Callable[[Instance], float]) -> float:
+        probed = self.family[:PROBED]
+        return sum(map(cost, probed)) / len(probed)
+
+    def _total(self, cost: Callable[[Instance], float]) -> float:
+        return self._mean(cost) * len(self.family)
+
+    def row(self, method: Method, automatic: bool, shared: bool) -> tuple[float, dict[str, Any]]:
+        budget = self.settings.budget if method.name == "subgraph" else None
+        options: dict[str, Any] = {} if budget is None else {"budget": budget}
+        if isinstance(method, Baseline):
+            exact = self.exact and method.has_exact_score
+            options |= {"episodes": self.episodes, "exact": exact}
+            asked = self.settings.episodes or self.settings.exact
+            play = 0 if asked else self.exact_cost if exact else self._play(method)
+            return self._total(method.cost) + play, options
+        if "arrivals" in method.options:
+            options["episodes"] = self._episodes((each := self._mean(method.cost)) / 0.2)
+            return each * (self.replays or options["episodes"]), options
+        if automatic:
+            seconds = 0.45 * self.allowance / len(self.family)
+            if (fitted := CEILINGS[method.name].fit(self.family[0], seconds)) is None:
+                return math.inf, options
+            options |= fitted
+        return 0.0 if shared else self._total(partial(method.cost, **options)), options
+
+    def _play(self, baseline: Baseline) -> float:
+        episodes = self.replays or self.episodes
+        batches = max(-(-episodes // self.batch), min(episodes, len(self.family)))
+        step = episodes * self._mean(baseline.decision_cost) + batches * STEP_SECONDS
+        return self.family.horizon * step

@@ -12,7 +12,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,10 @@ import numpy as np
 import obm_baselines
 from obm_baselines.agents import AGENT_NAMES
 from obm_baselines.experiments.reads import file_digest, files_read
-from obm_gym import Instance
-from obm_gym.policies.adapters import made_for
-from obm_gym.support import as_agent, is_users_module, one_of, snapshot
+from obm_gym import Agent, BatchPolicy, Instance
+from obm_gym.instances.family import Family, as_family
+from obm_gym.policies.adapters import MemberAgents, made_for, makes_agents, member_agents
+from obm_gym.support import is_users_module, one_of, snapshot
 
 _loaded: dict[str, dict[str, str]] = {}  # by module, the files read and their digests
 
@@ -35,22 +36,35 @@ class Player:
     name: str
     agent: Any
     digest: str
+    sample: Any = None  # on a family, `agent` makes agents, and this is one of them
+
+    def episode_cost(self, instance: Instance) -> float:
+        """Roughly the core-seconds of an episode, from the kind of agent and the size."""
+        agent = self.agent if self.sample is None else self.sample
+        nodes = instance.n_impressions + instance.n_ads
+        if hasattr(agent, "graph"):  # a graph network
+            return instance.horizon * (7e-7 * nodes + 3e-8 * instance.n_edges)
+        batched = isinstance(agent, Agent | BatchPolicy) or hasattr(agent, "predict")
+        return instance.horizon * (1e-6 + 1e-8 * nodes if batched else 3e-5 + 1e-9 * nodes)
 
 
-def load_player(reference: str, instance: Instance, seed: int = 0) -> Player:
+def load_player(reference: str, problem: Instance | Family, seed: int = 0) -> Player:
     """Load a model's file, or import `module:name` or `file.py:name`.
 
-    The name is a function of one observation or an object with `act`. It may also be a class, or
-    a function whose first argument is called `instance`, that makes one.
+    The name is anything that `evaluate` takes.
     """
     if reference.endswith(".py"):
         raise ValueError(f"Say which function or class of the file plays: {reference}:NAME.")
+    family = as_family(problem)
     # Stable-Baselines3 adds the suffix when it saves.
-    for path in (reference, *([f"{reference}.zip"] if ":" not in reference else [])):
+    for path in (reference, f"{reference}.zip"):
         if os.path.isfile(path):
-            return Player(reference, obm_baselines.load_agent(path, instance), file_digest(path))
+            agent = obm_baselines.load_agent(path, family[0])
+            return Player(reference, agent, file_digest(path))
     module, _, attribute = reference.rpartition(":")
-    if not module or not attribute:
+    if not module or not all(part.isidentifier() for part in attribute.split(".")):
+        if module or os.path.splitext(reference)[1] or os.sep in reference:
+            raise ValueError(f"There is no model file {reference!r}. Check the path.")
         one_of("agent", reference, [*AGENT_NAMES, "module:name", "or a saved model's path"])
     folder = os.path.abspath(os.path.dirname(module) if module.endswith(".py") else "")
     if folder not in sys.path:
@@ -59,10 +73,13 @@ def load_player(reference: str, instance: Instance, seed: int = 0) -> Player:
     with files_read() as files, blame(reference):
         source = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
         seed_generators(seed)
-        agent = made_for(reduce(getattr, attribute.split("."), source), instance)
-    as_agent(agent, instance)
+        found = reduce(getattr, attribute.split("."), source)
+        agent = first = made_for(found, family[0])
+    member_agents(first, family, False)(0)  # refuses what cannot play
+    if isinstance(problem, Family) and makes_agents(found):
+        agent = MemberAgents(partial(made_for, found), family)
     _loaded.setdefault(module, {}).update(files)
-    return Player(reference, agent, _digest(agent, source, _loaded[module]))
+    return Player(reference, agent, _digest(first, source, _loaded[module]), first)
 
 
 def seed_generators(seed: int) -> None:

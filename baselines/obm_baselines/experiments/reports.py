@@ -12,6 +12,7 @@ from typing import Any
 from obm_baselines.experiments import tables
 from obm_baselines.experiments.sweep import library_versions
 from obm_gym import Instance, __version__
+from obm_gym.instances.family import Family, as_family
 from obm_gym.support import (
     MAX_FILE_BYTES,
     PathLike,
@@ -71,18 +72,21 @@ def load_results(path: PathLike) -> dict[str, Any]:
     return parse_stamped(data, str(file), "result", FORMAT_VERSION)
 
 
-def describe(instance: Instance) -> dict[str, Any]:
-    """What a result records of its instance."""
+def describe(problem: Instance | Family) -> dict[str, Any]:
+    """What a result records of its instance. Of a family, `n_edges` counts all the members'."""
+    family = as_family(problem)
     return {
-        "name": instance.name,
-        "fingerprint": instance.fingerprint,
-        "n_impressions": instance.n_impressions,
-        "n_ads": instance.n_ads,
-        "n_edges": instance.n_edges,
-        "horizon": instance.horizon,
-        "weighted": instance.weighted,
-        "uniform": instance.uniform,
-        "notes": list(instance.notes),
+        "name": problem.name,
+        "fingerprint": problem.fingerprint,
+        **({"members": len(family)} if problem is family else {}),
+        "n_impressions": problem.n_impressions,
+        "n_ads": problem.n_ads,
+        "n_edges": sum(member.n_edges for member in family),
+        "horizon": problem.horizon,
+        "weighted": any(member.weighted for member in family),
+        "uniform": all(member.uniform for member in family),
+        "extensions": list(problem.extensions),
+        "notes": list(problem.notes),
     }
 
 

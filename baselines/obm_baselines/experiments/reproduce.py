@@ -13,10 +13,10 @@ import obm_gym
 from obm_baselines.agents import make_agent
 from obm_baselines.experiments.published import published
 from obm_baselines.experiments.reports import Report
-from obm_baselines.experiments.rows import ratio
 from obm_baselines.experiments.sweep import Cell, Outcome, Runner
 from obm_baselines.experiments.tables import Table
 from obm_gym import TooLargeError
+from obm_gym.evaluation.ratios import share
 from obm_gym.support import whole_number
 
 # Each column's table and spec. A spec with a seed is drawn many times.
@@ -81,7 +81,7 @@ def _measure(spec: str, episodes: int, offline_episodes: int, budget: int, seed:
     for row, name in POLICIES.items():
         figures[row] = obm_gym.evaluate(agents[name], instance, episodes, seed, exact=small)
     benchmark = figures["(1)" if small else "Exp. Matching"]
-    ratios = {row: ratio(figure, benchmark, paired=True) for row, figure in figures.items()}
+    ratios = {row: share(figure, benchmark, paired=True) for row, figure in figures.items()}
     return Outcome({"ratios": ratios, "converged": figures["(5) + (9)"].converged})
 
 

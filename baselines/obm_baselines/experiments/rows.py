@@ -16,16 +16,14 @@ from obm_baselines.experiments.players import Player, blame, seed_generators
 from obm_baselines.experiments.reads import files_read
 from obm_baselines.experiments.reports import finite
 from obm_baselines.experiments.sweep import Cell, Outcome
-from obm_gym import Ceiling, Evaluation, Instance, TooLargeError
+from obm_gym import Ceiling, Evaluation, Instance, TooLargeError, UnsupportedError
+from obm_gym.ceilings.families import over_members
+from obm_gym.ceilings.table import CEILINGS, LP_CUTS
+from obm_gym.instances.episodes import FamilyEpisodes
+from obm_gym.instances.family import Family
+from obm_gym.policies.snapshot import is_ours
 
-LP_CUTS = {
-    "lp": (),
-    "edge": ("edge",),
-    "right-star": ("right-star",),
-    "left-star": ("left-star",),
-    "stars": ("right-star", "left-star"),
-    "subgraph": ("subgraph",),
-}
+Problem = Instance | Family
 
 
 def lp_name(families: Collection[str]) -> str:
@@ -34,19 +32,20 @@ def lp_name(families: Collection[str]) -> str:
 
 
 def make_cell(
-    instance: Instance, row: Row, settings: Settings, player: Player | None, arrivals: Any
+    problem: Problem, row: Row, settings: Settings, player: Player | None, arrivals: Any
 ) -> Cell:
     options = {**row.options, "seed": settings.seed}
-    identity = {"instance": instance.fingerprint, "side": row.side, "name": row.name, **options}
+    identity = {"instance": problem.fingerprint, "side": row.side, "name": row.name, **options}
     if arrivals is not None:
         identity["arrivals"] = hashlib.sha256(arrivals.tobytes()).hexdigest()
         options["arrivals"] = arrivals
     run: Callable[[], Outcome]
     if player:
-        identity |= {"player": player.digest, "mask_discard": settings.mask_discard}
-        run = partial(_player, player, instance, mask_discard=settings.mask_discard, **options)
+        playing = {"mask_discard": settings.mask_discard, "insist": bool(settings.exact)}
+        identity |= {"player": player.digest, **playing}
+        run = partial(_player, player, problem, **playing, **options)
     else:
-        run = partial(_baseline if row.side == "agent" else _ceiling, row.name, instance, **options)
+        run = partial(_baseline if row.side == "agent" else _ceiling, row.name, problem, **options)
     return Cell(
         run if row.required else partial(_unless_refused, run), identity, row.cost, bool(player)
     )
@@ -55,90 +54,69 @@ def make_cell(
 def _unless_refused(run: Callable[[], Outcome]) -> Outcome:
     try:
         return run()
-    except TooLargeError as error:
+    except (TooLargeError, UnsupportedError) as error:
         return Outcome({"refused": str(error)})
 
 
 def _baseline(
-    name: str, instance: Instance, seed: int, budget: int | None = None, **scoring: Any
+    name: str, problem: Problem, seed: int, budget: int | None = None, **scoring: Any
 ) -> Outcome:
-    agent = make_agent(name, instance, seed, **({} if budget is None else {"budget": budget}))
-    bound = {"bound": _bound_values(agent.bound)} if hasattr(agent, "bound") else {}
-    score = obm_gym.evaluate(agent, instance, seed=seed, **scoring)
-    return Outcome({**_score_values(score), **bound}, score.rewards)
+    agent = make_agent(name, problem, seed, **({} if budget is None else {"budget": budget}))
+    bound = {"bound": _outcome(agent.bound).values} if hasattr(agent, "bound") else {}
+    return _outcome(obm_gym.evaluate(agent, problem, seed=seed, **scoring), **bound)
 
 
-def _player(player: Player, instance: Instance, **scoring: Any) -> Outcome:
+def _player(player: Player, problem: Problem, exact: bool, insist: bool, **scoring: Any) -> Outcome:
+    """Exactly if the baselines are and the agent allows it, and otherwise on their episodes."""
     seed_generators(scoring["seed"])
-    with files_read() as files, blame(player.name):
-        score = obm_gym.evaluate(player.agent, instance, **scoring)
-    return Outcome({**_score_values(score), "files": files}, score.rewards)
+    play = partial(obm_gym.evaluate, player.agent, problem, **scoring)
+    sure = insist or (is_ours(player.agent) and hasattr(player.agent, "record"))
+    with files_read() as files:
+        # The episodes come first, since the questions of an exact score may upset a memory.
+        with blame(player.name):
+            score, note = play(exact=exact and sure), {}
+        if exact and not sure:
+            try:
+                score = play(exact=True)
+            except Exception as error:  # of the user's code too, which expects whole episodes
+                note = {"note": getattr(error, "reason", "it could not be asked about every state")}
+    return _outcome(score, files=files, **note)
 
 
-def _ceiling(name: str, instance: Instance, seed: int, **options: Any) -> Outcome:
-    bound: Ceiling
-    if name in LP_CUTS:
-        bound = obm_gym.lp_bound(instance, LP_CUTS[name], **options)
-    elif name == "offline":
-        bound = obm_gym.offline_bound(instance, seed=seed, **options)
-    elif name == "penalty":
-        bound = obm_gym.penalty_bound(instance, seed=seed, **options)
+def _ceiling(name: str, problem: Problem, seed: int, **options: Any) -> Outcome:
+    method = CEILINGS[name]
+    options |= {"seed": seed} if "seed" in method.options else {}
+    if isinstance(problem, Family):
+        return _outcome(over_members(method.make, problem, **options))
+    return _outcome(method.make(problem, **options))
+
+
+def _outcome(figure: Evaluation | Ceiling, **more: Any) -> Outcome:
+    values: dict[str, Any]
+    if isinstance(figure, Evaluation):
+        values = {"mean": figure.mean, "kind": "exact" if figure.exact else "sampled"}
+        more = {"invalid_actions": figure.invalid_actions, **more}
     else:
-        function = {"optimum": "optimum", "dynamic": "dynamic_bound", "groups": "group_bound"}[name]
-        bound = getattr(obm_gym, function)(instance)
-    return Outcome(_bound_values(bound), bound.rewards)
+        values = {"value": figure.value, "kind": figure.kind}
+        more = {"converged": getattr(figure, "converged", None), **more}
+    if figure.by_member is not None:
+        more["by_member"] = [finite(value) for value in figure.by_member]
+    errors = {"stderr": finite(figure.stderr), "error": finite(figure.error), "stake": figure.stake}
+    return Outcome(values | errors | {"episodes": figure.episodes} | more, figure.rewards)
 
 
-def _score_values(score: Evaluation) -> dict[str, Any]:
-    return {
-        "mean": score.mean,
-        "stderr": finite(score.stderr),
-        "kind": "exact" if score.exact else "sampled",
-        "episodes": score.episodes,
-        "invalid_actions": score.invalid_actions,
-    }
-
-
-def _bound_values(bound: Ceiling) -> dict[str, Any]:
-    return {
-        "value": bound.value,
-        "stderr": finite(bound.stderr),
-        "kind": bound.kind,
-        "episodes": bound.episodes,
-        "converged": getattr(bound, "converged", None),
-    }
-
-
-def as_evaluation(outcome: Outcome) -> Evaluation:
-    values = outcome.values
-    return Evaluation(
-        mean=values["mean"],
-        stderr=np.nan if values["stderr"] is None else values["stderr"],
-        exact=values["kind"] == "exact",
-        invalid_actions=values["invalid_actions"],
-        rewards=outcome.rewards,
-        z=np.empty(0),
-    )
-
-
-def as_ceiling(outcome: Outcome) -> Ceiling:
+def as_figure(outcome: Outcome, problem: Problem, row: Row, seed: int) -> Any:
+    """The `Evaluation` or `Ceiling` that a cell holds, less what no table needs."""
     values = outcome.values
     stderr = np.nan if values["stderr"] is None else values["stderr"]
-    return Ceiling(
-        value=values["value"], kind=values["kind"], stderr=stderr, rewards=outcome.rewards
+    spread = {"stderr": stderr, "rewards": outcome.rewards, "stake": values["stake"]}
+    if isinstance(problem, Family):
+        spread["by_member"] = np.array(values["by_member"], float)
+        if values["episodes"] and (row.side == "agent" or "arrivals" in CEILINGS[row.name].options):
+            spread["members"] = FamilyEpisodes.of(problem, values["episodes"], seed).members
+    if row.side == "ceiling":
+        return Ceiling(value=values["value"], kind=values["kind"], **spread)
+    exact, invalid = values["kind"] == "exact", values["invalid_actions"]
+    return Evaluation(
+        mean=values["mean"], exact=exact, invalid_actions=invalid, z=np.empty(0), **spread
     )
-
-
-def ratio(top: Evaluation | Ceiling, bottom: Ceiling, paired: bool) -> tuple[float, float]:
-    """top / bottom and its standard error. `paired` uses the episodes that both played."""
-    mean, shared = top.mean if isinstance(top, Evaluation) else top.value, 0
-    if paired:
-        shared = min(top.episodes, bottom.episodes)
-    base = float(bottom.rewards[:shared].mean()) if shared else bottom.value
-    if base <= 0:
-        return np.nan, np.nan
-    if not shared:
-        return mean / base, float(np.hypot(top.stderr, mean / base * bottom.stderr)) / base
-    share = float(top.rewards[:shared].mean()) / base
-    residuals = top.rewards[:shared] - share * bottom.rewards[:shared]
-    return share, float(residuals.std(ddof=1)) / base / shared**0.5 if shared > 1 else np.nan

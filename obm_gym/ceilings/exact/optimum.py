@@ -16,6 +16,7 @@ from obm_gym.ceilings.exact.pieces import MAX_PIECES, PieceDP, estimate_pieces, 
 from obm_gym.ceilings.exact.product import ProductDP, factors
 from obm_gym.ceilings.exact.stocks import StockDP
 from obm_gym.ceilings.exact.subsets import SubsetDP
+from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.errors import TooLargeError, one_of
 from obm_gym.instances.instance import Instance
@@ -105,6 +106,7 @@ class Optimum(Ceiling):
         return self._plan.solvers
 
 
+@takes_families
 def optimum(instance: InstanceLike, method: str = "auto") -> Optimum:
     """The best expected reward of any online policy: the DP (1), in float64.
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.hindsight.matching import match_heaviest, match_most
 from obm_gym.ceilings.hindsight.transport import assign_episodes
 from obm_gym.ceilings.result import Ceiling
@@ -57,6 +58,7 @@ def _heaviest(
         match_heaviest(starts[row], stops[row], ads, weights, n_ads, matched[row])
 
 
+@takes_families
 def offline_bound(
     instance: InstanceLike,
     episodes: int = 10_000,
@@ -150,3 +152,17 @@ def _relax(source: Episodes, span: range) -> tuple[np.ndarray, np.ndarray]:
         rewards[row] = solution.value
         uses += solution.z
     return rewards, uses
+
+
+def offline_cost(instance: Instance, episodes: int = 1) -> float:
+    """Roughly the core-seconds of `offline_bound`, from the size alone."""
+    steps = instance.horizon
+    edges = steps + float(instance.law.expected() @ np.diff(instance.indptr))
+    if instance.budgets is not None:
+        return episodes * (1e-3 + 3e-8 * steps + 2e-7 * instance.n_edges**1.5)
+    if instance.capacities is not None:
+        edges = min(edges, instance.n_edges)
+        return episodes * (3e-8 * steps + 3e-8 * edges * (10 + min(instance.n_ads, 100)))
+    if instance.weighted:
+        return episodes * 3e-9 * edges * (10 + min(steps, instance.n_ads, 4 * edges / steps + 100))
+    return episodes * (3e-8 * steps + 5e-9 * edges * (1 + float(np.log10(1 + steps / 100))) ** 2)

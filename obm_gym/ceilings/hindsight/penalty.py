@@ -10,8 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from obm_gym import limits
+from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.hindsight import penalty_kernels as kernels
-from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound
+from obm_gym.ceilings.hindsight.offline import offline_cost
+from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound, dynamic_cost
 from obm_gym.ceilings.lagrangian.search import Adam
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import spans, thread_count, thread_map
@@ -30,6 +32,7 @@ MOST_STEPS = 400  # of gradient descent
 Coefficients = tuple[np.ndarray, np.ndarray]  # shared by all edges, and each edge's own
 
 
+@takes_families
 def penalty_bound(
     instance: InstanceLike,
     episodes: int | None = None,
@@ -160,3 +163,19 @@ class _Solver:
             if gradient:
                 kernels.add_gradient(self.problem, trace, last_free, *gradient)
         return samples
+
+
+def penalty_cost(instance: Instance, episodes: int = 0, fit_episodes: int = 0) -> float:
+    """Roughly the core-seconds of `penalty_bound`, from the size alone."""
+    if not episodes:
+        return 100.0
+    size = (instance.n_edges + instance.n_impressions + instance.n_ads) * instance.horizon
+    each = 2e-5 + 3e-8 * size + offline_cost(instance)
+    return dynamic_cost(instance) + (episodes + fit_episodes) * each
+
+
+def penalty_options(instance: Instance, seconds: float) -> dict[str, int] | None:
+    """As many episodes as fit in the time, or None if they are too few to learn from."""
+    each = penalty_cost(instance, 2) - penalty_cost(instance, 1)
+    count = int(min(70_000, seconds / each))
+    return {"fit_episodes": 3 * count // 4, "episodes": count // 4} if count >= 5000 else None

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from obm_gym import limits
+from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.lagrangian.search import Adam, search_prices
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import U, kernel, thread_map
 from obm_gym.errors import whole_number
-from obm_gym.instances.instance import require
+from obm_gym.instances.instance import Instance, require
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 KNOTS = 64
@@ -67,6 +68,7 @@ def default_iterations(edges: int, horizon: int) -> int:
     return int(np.clip(DEFAULT_WORK / max(1, edges * horizon), 200, 2000))
 
 
+@takes_families
 def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> DynamicBound:
     """A proven ceiling from the LP with one variable per edge and step.
 
@@ -125,3 +127,9 @@ def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> Dyna
         ad_prices=np.hstack([values for _, values, _ in shares]),
         impression_prices=charges,
     )
+
+
+def dynamic_cost(instance: Instance) -> float:
+    """Roughly the core-seconds of `dynamic_bound`, from the size alone."""
+    size = (instance.n_edges + instance.n_impressions + instance.n_ads) * instance.horizon
+    return 0.3 + 4e-9 * size * default_iterations(instance.n_edges, instance.horizon)

@@ -8,13 +8,14 @@ from obm_gym import limits
 from obm_gym.ceilings.components import Part, split
 from obm_gym.ceilings.exact.optimum import MAX_WORK
 from obm_gym.ceilings.exact.subsets import SubsetDP, advance, all_blocks
-from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound
+from obm_gym.ceilings.families import takes_families
+from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound, dynamic_cost
 from obm_gym.ceilings.lagrangian.partition import partition
 from obm_gym.ceilings.lagrangian.search import Adam, search_prices
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import kernel, thread_count, thread_map
 from obm_gym.errors import whole_number
-from obm_gym.instances.instance import require
+from obm_gym.instances.instance import Instance, require
 from obm_gym.instances.kernels import mix
 from obm_gym.readers.loading import InstanceLike, load_instance
 
@@ -65,6 +66,7 @@ def _solve(part: Part, charges: np.ndarray, key: int) -> tuple[float, np.ndarray
     return table[-1, -1], _simulate(table, *graph, weights, part.probabilities, key)
 
 
+@takes_families
 def group_bound(instance: InstanceLike, size: int = 14, iterations: int = 60) -> Ceiling:
     """A proven ceiling between `dynamic_bound` and the optimum.
 
@@ -107,3 +109,9 @@ def group_bound(instance: InstanceLike, size: int = 14, iterations: int = 60) ->
         problem, relaxation, start, ceiling, KNOTS, adam, iterations, "group bound"
     )
     return Ceiling(value=min(value, single.value), kind="proven")
+
+
+def group_cost(instance: Instance) -> float:
+    """Roughly the core-seconds of `group_bound`, from the size alone."""
+    size = (instance.n_edges + instance.n_impressions + instance.n_ads) * instance.horizon
+    return 3 + dynamic_cost(instance) + 3e-8 * size * 2**14

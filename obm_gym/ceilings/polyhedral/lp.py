@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import limits
+from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.polyhedral.cuts import check_valid, checked_families
 from obm_gym.ceilings.polyhedral.cuts.base import Cut
 from obm_gym.ceilings.polyhedral.cuts.periods import hidden_right_stars
@@ -55,6 +56,7 @@ class LPBound(Ceiling):
     cuts: tuple[Cut, ...] = field(repr=False)
 
 
+@takes_families
 def lp_bound(
     instance: InstanceLike,
     cuts: Iterable[str] | str | None = (),
@@ -220,3 +222,12 @@ class _Relaxation:
 
 
 _Dual = tuple[float, np.ndarray, np.ndarray]  # the value, the rows' duals, the edges priced by (6)
+
+
+def lp_cost(instance: Instance, cuts: tuple[str, ...] = (), **_: object) -> float:
+    """Roughly the core-seconds of `lp_bound`, from the size alone."""
+    nodes = instance.n_impressions + instance.n_ads
+    one = 0.01 + 3e-8 * (instance.n_edges + nodes) ** 1.85
+    return (
+        5 * one + 0.1 * min(nodes, 2000) ** 0.7 if "subgraph" in cuts else one * max(1, len(cuts))
+    )
