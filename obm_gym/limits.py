@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,18 +35,34 @@ def check_size(n_impressions: int = 0, n_ads: int = 0, n_edges: float = 0) -> No
 
 
 def memory_limit() -> float:
-    """The bytes that one computation may take: OBM_GYM_MEMORY_GB, or 2/3 of the machine's."""
+    """The bytes that one computation may take: OBM_GYM_MEMORY_GB, or 2/3 of what there is."""
     if setting := os.environ.get("OBM_GYM_MEMORY_GB"):
         with suppress(ValueError):
             if float(setting) > 0:
                 return float(setting) * 1e9
         raise ValueError(f"OBM_GYM_MEMORY_GB must be a positive number, not {setting!r}.")
-    total = 12e9  # assumed where the system doesn't say
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(ValueError, OSError):  # a container may allow less than the machine has
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total * 2 / 3
+    import psutil  # slow to import, and small work never asks
+
+    return min([psutil.virtual_memory().total, *cgroup_limits()]) * 2 / 3
+
+
+def cgroup_limits(proc: Path = Path("/proc/self")) -> Iterator[int]:
+    """The memory limits of this process's control groups and of all above them, v1 and v2.
+
+    Containers and Slurm set them, and psutil does not read them.
+    """
+    with suppress(OSError, ValueError):
+        groups = [line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines()]
+        for mount in map(str.split, (proc / "mountinfo").read_text().splitlines()):
+            root, place, kind = mount[3], Path(mount[4]), mount[-3]
+            for _, controllers, group in groups:
+                v1 = "memory" in controllers.split(",") and "memory" in mount[-1].split(",")
+                if (kind == "cgroup" and v1) or (kind == "cgroup2" and not controllers):
+                    inner = Path(group.removeprefix(root).lstrip("/"))
+                    for folder in (inner, *inner.parents):
+                        name = "memory.limit_in_bytes" if v1 else "memory.max"
+                        with suppress(OSError, ValueError):  # "max", or no such file
+                            yield int((place / folder / name).read_text())
 
 
 def check_memory(what: str, n_bytes: float, remedy: str) -> None:

@@ -12,10 +12,10 @@ from obm_gym.ceilings.hindsight.offline import offline_bound, offline_cost
 from obm_gym.ceilings.hindsight.penalty import penalty_bound, penalty_cost, penalty_options
 from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound, dynamic_cost
 from obm_gym.ceilings.lagrangian.groups import group_bound, group_cost
+from obm_gym.ceilings.polyhedral.cuts import SUPPORTS
 from obm_gym.ceilings.polyhedral.lp import lp_bound, lp_cost
 from obm_gym.instances.instance import Instance
 from obm_gym.methods import EVERYTHING, Method
-from obm_gym.ceilings.polyhedral.cuts import SUPPORTS
 
 PAPER = "Torrico, Ahmed and Toriello"
 # The families of inequalities in each LP, the weakest first.
@@ -50,7 +50,9 @@ def _lp(name: str, summary: str, **facts: Any) -> CeilingMethod:
 
 
 _CEILINGS = (
-    CeilingMethod("optimum", optimum, "the DP (1)", PAPER, EVERYTHING, cost=optimum_cost, priority=2),
+    CeilingMethod(
+        "optimum", optimum, "the DP (1)", PAPER, EVERYTHING, cost=optimum_cost, priority=2
+    ),
     _lp("lp", "LP (5)"),
     _lp("edge", "(5) + (6)"),
     _lp("right-star", "(5) + (7)", priority=3),

@@ -64,15 +64,19 @@ def take(
     starts: np.ndarray,
     columns: np.ndarray,
     amounts: np.ndarray,
+    by_stock: bool,
 ) -> None:
-    """Match each row's edge, and take an ad that is used up out of the row's tallies."""
+    """Match each row's edge, and take its cost, or an ad that is used up, out of the tallies."""
     for row in range(len(edges)):
         if edges[row] >= 0:
             ad = ads[edges[row]]
             spend(available, stock, supply, (row, ad), ad, edges[row])
-            if not available[row, ad]:
+            gone = 1 - np.int64(available[row, ad])
+            if stock is not None:
+                gone = supply.costs[edges[row]] if by_stock else gone
+            if gone:
                 for k in range(starts[ad], starts[ad + 1]):
-                    tallies[row, columns[k]] -= amounts[k]
+                    tallies[row, columns[k]] -= gone * amounts[k]
 
 
 def check_legal(instance: Instance, arrivals: np.ndarray, edges: np.ndarray) -> None:

@@ -83,7 +83,9 @@ def batch_size(agent: Agent) -> int:
     instance = agent.instance
     if isinstance(agent, FunctionAgent):
         return max(1, 5_000 // instance.horizon)
-    width = instance.n_ads + (0 if agent.tally is None else agent.tally.shape[1])
+    width = (
+        instance.n_ads + agent.memory_size + (0 if agent.tally is None else agent.tally.shape[1])
+    )
     if isinstance(agent, Adapter) and agent.observer.observe:
         width += flatdim(agent.observer.inner_space) // 8
     return episodes_in_batch(width, instance.horizon)
@@ -138,7 +140,8 @@ def _play_in_step(agent: Agent, arrivals: np.ndarray, noise: np.ndarray) -> np.n
     instance, count = agent.instance, len(arrivals)
     available, stock = full_stock(instance.supply, (count, instance.n_ads))
     tally = sparse.csr_array((instance.n_ads, 0) if agent.tally is None else agent.tally)
-    tallies = np.tile(np.asarray(available[0] @ (1.0 * tally), np.float64), (count, 1))
+    counted = stock if agent.tally_stock and stock is not None else available
+    tallies = np.tile(np.asarray(counted[0] @ (1.0 * tally), np.float64), (count, 1))
     terms = (tally.indptr.astype(np.int64), tally.indices.astype(np.int64), 1.0 * tally.data)
     memory, edges = agent.begin(noise), np.empty((instance.horizon, count), np.int64)
     rows, state = np.arange(count), (available, stock, instance.supply, tallies)
@@ -150,7 +153,7 @@ def _play_in_step(agent: Agent, arrivals: np.ndarray, noise: np.ndarray) -> np.n
         if agent.kind != "deterministic":
             turn.noise = step_noise(noise, step)
         edges[step] = edges_taken(turn, rows, np.asarray(agent.choose(turn)))
-        take(edges[step], instance.edge_ads, *state, *terms)
+        take(edges[step], instance.edge_ads, *state, *terms, bool(agent.tally_stock))
         memory = turn.memory
     return np.ascontiguousarray(edges.T)
 

@@ -39,6 +39,8 @@ class Agent:
         tolerance: Scores this close are tied.
         may_discard: Whether a negative best score means discard.
         tally: An (m, k) matrix. `turn.tallies` is then kept equal to `turn.available @ tally`.
+        tally_stock: Tally `turn.stock` in place of `turn.available`, where there is one.
+        memory_size: The numbers in an episode's memory, if far more than m. It sizes the batches.
         threaded: Whether `evaluate` may call the agent from several threads at once.
     """
 
@@ -46,6 +48,8 @@ class Agent:
     tolerance: float = 0.0
     may_discard: bool = True
     tally: sparse.csr_array | None = None
+    tally_stock: bool = False
+    memory_size: int = 0
     threaded: bool = True
 
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
@@ -124,7 +128,8 @@ class Agent:
     def tallied(self, turn: Turn) -> Turn:
         """`turn`, given this agent's tallies."""
         if self.tally is not None:
-            turn.tallies = np.ascontiguousarray(turn.available @ self.tally, np.float64)
+            counted = turn.stock if self.tally_stock and turn.stock is not None else turn.available
+            turn.tallies = np.ascontiguousarray(counted @ self.tally, np.float64)
         return turn
 
     def act(self, observation: Mapping[str, Any]) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import random
 import re
@@ -91,44 +90,26 @@ def is_ours(value: Any) -> bool:
 
 def _parts(value: Any) -> Iterator[tuple[str, Any]]:
     """What `value` refers to. A part with no name counts under its owner's."""
-    if isinstance(value, np.random.Generator):
-        value = value.bit_generator
-    if isinstance(value, np.random.BitGenerator):
-        yield "", value.state
-    elif isinstance(value, np.random.RandomState):
-        yield "", value.get_state(legacy=False)
-    elif isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
-        yield "", value.getstate()
-    elif isinstance(value, Mapping):
+    if isinstance(value, Mapping):
         yield from (("", item) for item in list(value.items()))
     elif isinstance(value, list | tuple | set | frozenset | deque):
         yield from (("", item) for item in value)
-    elif isinstance(value, functools.partial):
-        yield "", (value.func, value.args, value.keywords)
-    elif isinstance(value, types.MethodType | types.BuiltinMethodType):
-        yield "", (value.__self__, getattr(value, "__func__", None))
     elif isinstance(value, types.FunctionType):
         yield from _variables(value)
     elif isinstance(value, types.ModuleType | type):
         if is_users_module(value.__module__ if isinstance(value, type) else value.__name__):
             yield from ((k, v) for k, v in vars(value).items() if k[:2] != "__" or k == "__call__")
-    elif not _SCRATCH.search(str(type(value).__module__)):
-        yield from _attributes(value)
-
-
-def _attributes(value: Any) -> Iterator[tuple[str, Any]]:
-    yield "", type(value).__mro__
-    for name, attribute in list(getattr(value, "__dict__", {}).items()):
-        if not (is_ours(value) and name.endswith("_cache")):
-            yield name, attribute
-    for slot in getattr(type(value), "__slots__", ()):
-        yield slot, getattr(value, slot, None)
-    if isinstance(value, types.GeneratorType) and value.gi_frame:
+    elif isinstance(value, types.GeneratorType) and value.gi_frame:
         yield "", (value.gi_frame.f_lasti, dict(value.gi_frame.f_locals))
-    elif type(value).__reduce__ is not object.__reduce__:
-        # Compiled classes, such as those inside a pandas frame, show their data only to pickle.
-        with suppress(Exception):
-            yield "", value.__reduce__()[1:3]
+    elif not _SCRATCH.search(str(type(value).__module__)):
+        yield "", (type(value).__mro__, getattr(value, "__func__", None))
+        for name, attribute in list(getattr(value, "__dict__", {}).items()):
+            if not (is_ours(value) and name.endswith("_cache")):
+                yield name, attribute
+        # Random generators, partials, methods, slots and the like show their data to pickle.
+        if type(value).__reduce__ is not object.__reduce__ or hasattr(value, "__slots__"):
+            with suppress(Exception):
+                yield "", value.__reduce_ex__(2)[1:3]
 
 
 def _variables(function: types.FunctionType) -> Iterator[tuple[str, Any]]:

@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 from obm_baselines.agents import offline_guided
+from obm_baselines.agents.budgeted import MSVV, Balance, MirrorDescent
 from obm_baselines.agents.dual_prices import DualPriceAgent
 from obm_baselines.agents.dynamic import DynamicAgent
 from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor
 from obm_baselines.agents.ranking import Ranking
-from obm_baselines.agents.record import NOTHING, Baseline, far_sighted
+from obm_baselines.agents.record import HORIZON, NOTHING, Baseline, far_sighted
+from obm_baselines.agents.resolve import Resolve, resolve_cost
 from obm_baselines.agents.scarcity import Scarcity
 from obm_baselines.agents.simple import Greedy, MinDegree, Random
 from obm_baselines.agents.suggested import SingleMatching, TwoMatching, two_matching_cost
@@ -43,6 +45,7 @@ def _priced(name: str, make: Any, summary: str, ceiling: str, **facts: Any) -> B
 def _dual(name: str, ceiling: str, equation: int, **facts: Any) -> Baseline:
     make = partial(DualPriceAgent, cuts=LP_CUTS[ceiling])
     summary = f"prices from the duals of {CEILINGS[ceiling].summary}: approximation ({equation})"
+    facts["supports"] = () if LP_CUTS[ceiling] else EVERYTHING
     return _priced(name, make, summary, ceiling, options=("budget", "time_limit"), **facts)
 
 
@@ -110,9 +113,40 @@ _BASELINES = (
         "scarcity",
         Scarcity,
         "keeps the ads for which other types have few substitutes",
+        supports=EVERYTHING,
         priority=1,
         decision_cost=far_sighted,
         strong=True,
+    ),
+    _simple(
+        "balance",
+        Balance,
+        "the ad with the most capacity or money left",
+        "Kalyanasundaram and Pruhs, 2000",
+    ),
+    _simple(
+        "msvv",
+        MSVV,
+        "the heaviest edge, discounted as its ad runs out",
+        "Mehta, Saberi, Vazirani and Vazirani, 2007",
+    ),
+    _simple(
+        "mirror-descent",
+        MirrorDescent,
+        "prices that it learns within the episode",
+        'Balseiro, Lu and Mirrokni, "The Best of Many Worlds"',
+        knows=HORIZON,
+        options=("step_size",),
+    ),
+    Baseline(
+        "resolve",
+        Resolve,
+        "follows LP (5), solved again for what is left",
+        'Vera and Banerjee, "The Bayesian Prophet"',
+        supports=EVERYTHING,
+        priority=5,
+        options=("patience",),
+        decision_cost=resolve_cost,
     ),
     Baseline(
         "optimal",
@@ -130,15 +164,13 @@ AGENT_NAMES = tuple(BASELINES)
 
 
 def make_agent(name: str, instance: ProblemLike, seed: int = 0, **options: Any) -> Any:
-    """Make a baseline. `obm-gym list` describes them all.
+    """Make a baseline. `obm-gym list` describes them all, with their options.
 
     Args:
         name: One of `AGENT_NAMES`.
         instance: An instance, a spec, a path, or a family.
         seed: Drives the agent's own chance, never the arrivals.
-        **options: Those of the ceiling that the agent is built from: `budget` and `time_limit` for
-            the LP's agents, `iterations` for "dynamic", and `episodes` and `ties` for "swor",
-            "poisson-ocs" and "regularized-greedy".
+        **options: The baseline's own, such as `iterations` for "dynamic".
 
     Returns:
         An `obm_gym.Agent`. For a family, an object that `evaluate` takes, and whose item k is the

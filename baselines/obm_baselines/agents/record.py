@@ -47,4 +47,5 @@ class Baseline(Method):
 
     @property
     def has_exact_score(self) -> bool:
+        """Whether it has one on every instance that is small enough."""
         return getattr(getattr(self.make, "func", self.make), "kind", "") != "history"

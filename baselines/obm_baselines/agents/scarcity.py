@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import Agent, Turn
-from obm_gym.instances.instance import require
 from obm_gym.support import InstanceLike, U, kernel
 
 
@@ -19,28 +18,51 @@ class Scarcity(Agent):
     each type will ask for j. The price of j is then what it would earn from those requests in
     the time left, accepting only the ones above its price, and the agent maximises weight less
     price. With equal weights both rules order the ads alike.
+
+    An ad with room for c more matches counts as c ads, and p_i is type i's share of the arrivals
+    to come. With budgets, c is the money left over the ad's mean bid, and a bid counts by the
+    chance that nobody else would have spent that money.
     """
+
+    tally_stock = True
 
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
         super().__init__(instance, seed)
-        problem = self.instance
-        require(problem, "This agent")
-        self.tally = sparse.csr_array(problem.matrix(np.ones(problem.n_edges)).T)
-        order = np.lexsort((problem.edge_weights, problem.edge_ads))  # by ad, lightest first
-        types = problem.edge_impressions[order]
-        self._by_ad = (self.tally.indptr.astype(np.int64), types, problem.probabilities[types])
-        self._weights = problem.edge_weights[order]
-        self.may_discard = problem.weighted
-        self.tolerance = 1e-12 * (problem.max_weight if problem.weighted else 1.0)
+        problem, ads = self.instance, self.instance.edge_ads
+        self._copies = np.ones(problem.n_ads)  # in a unit of stock
+        order = np.lexsort((problem.edge_weights, ads))  # by ad, lightest first
+        self._types, self._weights = problem.edge_impressions[order], problem.edge_weights[order]
+        self._sizes = np.ones(problem.n_edges)  # of a match, in copies
+        if problem.budgets is not None and problem.supply:
+            costs, counts = problem.supply.costs, np.bincount(ads, minlength=problem.n_ads)
+            self._copies = counts / np.maximum(np.bincount(ads, costs, problem.n_ads), 1)
+            self._sizes = (costs * self._copies[ads])[order]
+        self.tally = sparse.csr_array(problem.matrix(self._copies[ads]).T)
+        self._starts, self._first = self.tally.indptr.astype(np.int64), self._chances(0)
+        self.may_discard = problem.weighted and problem.budgets is None
+        self.tolerance = 1e-12 * (problem.max_weight if self.may_discard else 1.0)
+
+    def _chances(self, step: int) -> np.ndarray:
+        law, draws = self.instance.law, max(1, self.instance.horizon - step - 1)
+        return (law.at(0) if law.steady else law.expected(step + 1) / draws)[
+            self._types
+        ] * self._sizes
 
     def scores(self, turn: Turn) -> np.ndarray:
-        options = (turn.rows, turn.ads, turn.tallies, *self._by_ad)
+        chances = self._first if self.instance.law.steady else self._chances(turn.step)
+        options = (turn.rows, turn.ads, turn.tallies, self._starts, self._types, chances)
         shares, scarcity = _sums(*options)
         if not self.instance.weighted:
             return -scarcity / np.bincount(turn.rows, scarcity + 1e-300)[turn.rows]
         # Scaled so that the options together are asked for as often as under an even split.
-        scale = np.bincount(turn.rows, shares) / (np.bincount(turn.rows, scarcity) + 1e-300)
-        return turn.weights - _prices(*options, self._weights, scale * (turn.steps_left - 1))
+        copies = (
+            1 if turn.stock is None else turn.stock[turn.rows, turn.ads] * self._copies[turn.ads]
+        )
+        asked, scarce = (np.bincount(turn.rows, copies * each) for each in (shares, scarcity))
+        durations = asked / (scarce + 1e-300) * (turn.steps_left - 1)
+        if self.instance.budgets is not None:
+            return np.log(turn.weights) - durations[turn.rows] * scarcity
+        return turn.weights - _prices(*options, self._weights, durations)
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from obm_baselines.cli.learning import train
-from obm_baselines.cli.looking import info, regret, render
+from obm_baselines.cli.looking import info, list_methods, regret, render
 from obm_baselines.cli.options import expand
 from obm_baselines.cli.scoring import bench, reproduce, solve
 
@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 for _command in (bench, solve, train, regret, render, reproduce, info):
     app.command()(expand(_command))
+app.command("list")(expand(list_methods))
 
 
 def _print_version(asked: bool) -> None:

@@ -16,6 +16,7 @@ from obm_baselines.cli.options import Output, Reading
 from obm_baselines.experiments.players import load_player
 from obm_baselines.experiments.reports import FORMATS, SUFFIXES, Report, write_text
 from obm_gym import Instance, load_instance, report_progress
+from obm_gym.readers.families import load_problem
 from obm_gym.support import check_output, one_of, printable
 
 QUIET_SECONDS = 5  # between lines of progress, where stderr is not a terminal
@@ -25,10 +26,11 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def read(source: str, reading: Reading) -> Instance:
-    """Load an instance, and say what was read and assumed."""
+def read(source: str, reading: Reading, families: bool = False) -> Any:
+    """Load an instance, or with `families` maybe one of those, and say what was assumed."""
     options = asdict(reading)
-    instance = load_instance(source, format=options.pop("input_format"), **options)
+    load: Any = load_problem if families else load_instance
+    instance = load(source, format=options.pop("input_format"), **options)
     say(f"Read {instance.name}: {instance.describe()}")
     for note in instance.notes:
         say(f"  {note}")

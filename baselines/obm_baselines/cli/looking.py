@@ -1,4 +1,4 @@
-"""regret, render and info."""
+"""regret, render, info and list."""
 
 from pathlib import Path
 from typing import Annotated
@@ -89,9 +89,18 @@ def info(
     from obm_baselines.experiments.tables import Table
 
     console.check_targets(out, reading, [instance], [save])
-    problem = console.read(instance, reading)
+    problem = console.read(instance, reading, families=not save)
     if save:
         problem.save(save)
     facts = {key: value for key, value in describe(problem).items() if key != "notes"}
     table = Table("", ["fact", "value"], [[k, str(v)] for k, v in facts.items()], "ll")
     console.emit(Report("info", {"instance": describe(problem)}, [table], [facts]), out)
+
+
+def list_methods(*, out: Output) -> None:
+    """Describe the baselines and the ceilings."""
+    from obm_baselines.cli import console
+    from obm_baselines.experiments.catalog import catalog
+
+    console.check_targets(out, Reading(), [])
+    console.emit(catalog(), out)

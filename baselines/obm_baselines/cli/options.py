@@ -15,7 +15,8 @@ _INSTANCE_HELP = "A file, or a spec such as random:n=100,p=0.1,seed=0."
 
 OneInstance = Annotated[str, Argument(help=_INSTANCE_HELP)]
 ManyInstances = Annotated[
-    list[str] | None, Argument(help=f"{_INSTANCE_HELP} Default: {DEFAULT_INSTANCE}.")
+    list[str] | None,
+    Argument(help=f"{_INSTANCE_HELP} seed=0..99 makes a family. Default: {DEFAULT_INSTANCE}."),
 ]
 OneAgent = Annotated[
     str, Option("--agent", "--model", help="A baseline, module:name, or a saved model's path.")
@@ -28,10 +29,7 @@ Seed = Annotated[
 ]
 Ceilings = Annotated[
     str | None,
-    Option(
-        help="Only these, with commas between: optimum, lp, edge, right-star, left-star, stars, "
-        "subgraph, offline, dynamic, groups, penalty. Or all, or none."
-    ),
+    Option(help="Only these, with commas between (see obm-gym list). Or all, or none."),
 ]
 Episodes = Annotated[int | None, Option(help="Episodes to sample. Default: by the size.")]
 Minutes = Annotated[float, Option(help="Time to plan each instance for, judged by its size.")]

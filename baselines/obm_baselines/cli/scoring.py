@@ -13,7 +13,7 @@ from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading, Running
 def bench(
     *,
     instances: options.ManyInstances = None,
-    suite: Annotated[str | None, Option(help="Run a named suite: standard-v1 or small-v1.")] = None,
+    suite: Annotated[str | None, Option(help="Run a named suite, such as standard-v1.")] = None,
     agent: Annotated[
         list[str] | None,
         Option("--agent", "--model", help="Add a baseline, module:name or a saved model."),
@@ -34,6 +34,9 @@ def bench(
     replay: Annotated[
         str | None, Option(help="Play an arrival log, whole or in episodes of --horizon.")
     ] = None,
+    ratios: Annotated[
+        bool, Option("--ratios", help="Add the mean and the worst of each episode's offline ratio.")
+    ] = False,
     summary: Annotated[bool, Option("--summary", help="Print only the summary tables.")] = False,
     out: Output,
     running: Running,
@@ -58,6 +61,7 @@ def bench(
         confidence=confidence,
         mask_discard=mask_discard,
         budget=budget,
+        ratios=ratios,
     )
     sources = instances or ([] if suite else [DEFAULT_INSTANCE])
     console.check_targets(out, reading, [*sources, *settings.named_agents, replay])
@@ -68,7 +72,7 @@ def bench(
         problem, arrivals = _replayed(sources[0], replay, reading)
         problems = [problem]
     else:
-        problems = [console.read(source, reading) for source in sources]
+        problems = [console.read(source, reading, families=True) for source in sources]
         for name, spec in (obm_gym.suite(suite) if suite else {}).items():
             problems.append(console.read(spec, reading).replace(name=name))
     with console.progress():
@@ -141,7 +145,8 @@ def solve(
         only_strong=True,
     )
     console.check_targets(out, reading, [instance], [z, prices])
-    runner, problem = Runner(**asdict(running)), console.read(instance, reading)
+    runner = Runner(**asdict(running))
+    problem = console.read(instance, reading, families=not (z or prices))
     with console.progress():
         if z or prices:
             bound = obm_gym.lp_bound(

@@ -25,7 +25,10 @@ def regret_report(name: str, instance: Instance, result: Any, seed: int) -> Repo
         [
             str(mistake.step + 1),
             types[mistake.impression],
-            ", ".join(actions[ad] for ad in mistake.available),
+            ", ".join(
+                actions[ad] + (f" ({mistake.left[ad]:.10g})" if mistake.left else "")
+                for ad in mistake.available
+            ),
             actions[mistake.action],
             actions[mistake.best_action],
             *(number(value, 6) for value in (mistake.probability, mistake.loss, mistake.regret)),

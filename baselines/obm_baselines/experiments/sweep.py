@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
@@ -44,7 +43,13 @@ class Cell:
     cost: float = 0.0  # estimated core-seconds
     local: bool = False  # users' code and models stay in this process
 
-    def __call__(self, index: int) -> tuple[int, Outcome]:
+    def __call__(self, index: int, code: str = "") -> tuple[int, Outcome]:
+        # Each cell asks, since a worker may join a cluster at any time.
+        if code and code != code_digest():
+            raise ValueError(
+                "A worker has other versions of obm-gym, NumPy, SciPy, numba or HiGHS, so its "
+                "results could differ. Install the same ones there."
+            )
         return index, self.run()
 
 
@@ -99,32 +104,30 @@ class Runner:
         yield from (cell(k) for k, cell in cells.items() if k not in remote)
         if not remote:
             return
+        yield from self._on_cluster(remote) if self.scheduler else self._on_cores(remote)
+
+    def _on_cores(self, cells: dict[int, Cell]) -> Iterator[tuple[int, Outcome]]:
         from joblib import Parallel, delayed
 
-        with self._cluster() if self.scheduler else nullcontext():
-            pool = Parallel(self.jobs or -1, batch_size=1, return_as="generator_unordered")
-            # The cell is the callable. As an argument, joblib would scatter its data to one Dask
-            # worker, and that worker's death would lose it.
-            yield from pool(delayed(cell.__call__)(k) for k, cell in remote.items())
+        pool = Parallel(self.jobs or -1, batch_size=1, return_as="generator_unordered")
+        yield from pool(delayed(cell.__call__)(k, code_digest()) for k, cell in cells.items())
 
-    def _cluster(self) -> ExitStack:
-        from distributed import Client
-        from joblib import parallel_config
+    def _on_cluster(self, cells: dict[int, Cell]) -> Iterator[tuple[int, Outcome]]:
+        """The cells wait for workers, so an adaptive cluster that has none yet starts some."""
+        from distributed import Client, as_completed
 
-        with ExitStack() as stack:
-            try:
-                client = stack.enter_context(Client(self.scheduler, timeout=10))
-            except OSError:
-                raise ValueError(
-                    f"No Dask scheduler answers at {self.scheduler!r}. Check the address."
-                ) from None
-            if set(client.run(code_digest).values()) - {code_digest()}:
-                raise ValueError(
-                    "The cluster's workers have other versions of obm-gym, NumPy, SciPy, numba or "
-                    "HiGHS, so their results could differ. Install the same ones there."
-                )
-            stack.enter_context(parallel_config(backend="dask", client=client))
-            return stack.pop_all()
+        try:
+            client = Client(self.scheduler, timeout=10, set_as_default=False)
+        except OSError:
+            raise ValueError(
+                f"No Dask scheduler answers at {self.scheduler!r}. Check the address."
+            ) from None
+        with client:
+            futures = [
+                client.submit(cell, k, code_digest(), pure=False) for k, cell in cells.items()
+            ]
+            for future in as_completed(futures, loop=client.loop):
+                yield future.result()
 
     def _path(self, cell: Cell) -> Path:
         text = json.dumps([code_digest(), cell.identity], sort_keys=True)

@@ -1,0 +1,74 @@
+"""Rules for capacities and budgets that need no forecast of the arrivals."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from obm_gym import Agent, Turn
+from obm_gym.support import InstanceLike, positive_number
+
+
+class Balance(Agent):
+    """The ad with the most capacity or money left."""
+
+    def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
+        super().__init__(instance, seed)
+        budgets = self.instance.budgets
+        self.tolerance = 0.0 if budgets is None else 1e-14 * float(budgets.max())
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return turn.left
+
+
+class MSVV(Agent):
+    """The largest weight x (1 - exp(-share left)), so that a nearly spent ad bids less."""
+
+    def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
+        super().__init__(instance, seed)
+        self.tolerance = 1e-14 * self.instance.max_weight
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        return turn.weights * -np.expm1(-turn.share_left)
+
+
+class MirrorDescent(Agent):
+    """Takes the largest weight less price, and learns the prices within the episode.
+
+    After each step, an ad's price moves by its rate times what it spent, less the even pace that
+    would just use it up, and stays at least 0. An ad that has room for c of the largest matches
+    has the rate `step_size` / sqrt(c), in the unit of the largest weight.
+    """
+
+    kind = "history"
+
+    def __init__(self, instance: InstanceLike, seed: int = 0, step_size: float = 0.5) -> None:
+        super().__init__(instance, seed)
+        problem, top = self.instance, self.instance.max_weight
+        self.may_discard, self.tolerance = problem.weighted, 1e-12 * top
+        # A budget is counted in the largest bid, and a capacity in matches.
+        self._usage, room = np.ones(problem.n_edges), np.ones(problem.n_ads)
+        if problem.budgets is not None:
+            self._usage, room = problem.edge_weights / top, problem.budgets / top
+        elif problem.capacities is not None:
+            room = problem.capacities.astype(np.float64)
+        room = np.maximum(room, math.sqrt(np.finfo(float).tiny))
+        self._pace = room / problem.horizon
+        self._rates = positive_number("step_size", step_size) * top / np.sqrt(np.maximum(room, 1))
+
+    def begin(self, noise: np.ndarray) -> np.ndarray:
+        # A price falls evenly between matches, so the step at which it reaches 0 says it all.
+        return np.zeros((len(noise), self.instance.n_ads))
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        ahead = np.maximum(turn.memory[turn.rows, turn.ads] - turn.step, 0) * self._pace[turn.ads]
+        return turn.weights - self._rates[turn.ads] * ahead * self._usage[turn.edges]
+
+    def choose(self, turn: Turn) -> np.ndarray:
+        actions = super().choose(turn)
+        taken = np.flatnonzero(turn.ads == actions[turn.rows])
+        rows, ads = turn.rows[taken], turn.ads[taken]
+        spent = self._usage[turn.edges[taken]] / self._pace[ads]
+        turn.memory[rows, ads] = np.maximum(turn.memory[rows, ads], turn.step) + spent
+        return actions

@@ -1,0 +1,115 @@
+"""The Bayes selector of Vera and Banerjee: follow LP (5), solved again for what is left."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from obm_gym import Agent, Instance, Turn
+from obm_gym.ceilings.polyhedral.fluid import NodeRows
+from obm_gym.ceilings.polyhedral.solver import LinearProgram
+from obm_gym.instances.arrivals import mix
+from obm_gym.policies.agent import Kind
+from obm_gym.support import InstanceLike, check_limit, exact_decisions
+
+PATIENCE = 1 / 8
+MAX_EDGES = 500_000
+CACHED_CELLS = 10_000_000
+
+
+class Resolve(Agent):
+    """Sends an arrival where the LP sends most of its type, which may be to the discard.
+
+    A plan is followed until `patience` of the remaining steps have passed, and each arrival uses
+    up one unit of it. With 0, or with fewer than 16 steps, the LP is solved at every step, as its
+    authors do, and the agent has an exact score. Without weights, or with budgets, a legal match
+    is always taken.
+    """
+
+    kind: Kind = "history"
+    tolerance = 1e-6
+    threaded = False  # there is one warm LP
+
+    def __init__(self, instance: InstanceLike, seed: int = 0, patience: float = PATIENCE) -> None:
+        super().__init__(instance, seed)
+        problem = self.instance
+        check_limit("edges in an LP", problem.n_edges, MAX_EDGES)
+        if not 0 <= patience <= 1:
+            raise ValueError(f"patience is a share of the steps left, from 0 to 1, not {patience}.")
+        self._planning = _planning_times(problem.horizon, patience)
+        if len(self._planning) == problem.horizon:
+            self.kind = "deterministic"
+        self.may_discard = problem.weighted and problem.budgets is None
+        # A plan has a flow for each edge, then for discarding each type, "no arrival" included.
+        self.memory_size = problem.n_edges + problem.n_impressions + 1
+        self._plans_cache: dict[tuple[int, bytes], np.ndarray] = {}
+
+    def begin(self, noise: np.ndarray) -> Any:
+        return np.zeros((len(noise), self.memory_size)) if self.kind == "history" else None
+
+    def scores(self, turn: Turn) -> np.ndarray:
+        plans = turn.memory
+        if turn.steps_left in self._planning:
+            states = turn.available if turn.stock is None else turn.stock
+            plans = np.zeros((len(turn), self.memory_size)) if plans is None else plans
+            # A plan for this step alone is needed only where there is something to match.
+            lasts = turn.steps_left > 1 and turn.steps_left - 1 not in self._planning
+            for row in (
+                range(len(turn)) if lasts else np.flatnonzero(np.diff(turn.offsets)).tolist()
+            ):
+                plans[row] = self._plan(turn.step, states[row])
+        discards = plans[turn.rows, self.instance.n_edges + turn.impressions[turn.rows]]
+        return plans[turn.rows, turn.edges] - discards
+
+    def choose(self, turn: Turn) -> np.ndarray:
+        actions = super().choose(turn)
+        if turn.memory is not None:
+            used, taken = self.instance.n_edges + turn.impressions, turn.ads == actions[turn.rows]
+            used[turn.rows[taken]] = turn.edges[taken]
+            turn.memory[np.arange(len(turn)), used] -= 1
+        return actions
+
+    def _plan(self, step: int, stock: np.ndarray) -> np.ndarray:
+        if (plan := self._plans_cache.get(key := (step, stock.tobytes()))) is None:
+            problem, flows = self.instance, np.zeros(self.instance.n_edges)
+            rows = NodeRows(problem, problem.law.expected(step), stock)
+            if rows.fits.any():
+                self._program_cache.change(rows.limits, np.where(rows.fits, np.inf, 0))
+                flows = (self._program_cache.solve() or (flows,))[0]
+            matched = np.bincount(problem.edge_impressions, flows, problem.n_impressions)
+            plan = np.concatenate([flows, rows.demand - matched, [0]])
+            if len(self._plans_cache) * (len(plan) + 30) < CACHED_CELLS:
+                self._plans_cache[key] = plan
+        return plan
+
+    @cached_property
+    def _program_cache(self) -> LinearProgram:
+        problem = self.instance
+        # Slightly unequal rewards leave one best plan, so it does not depend on earlier solves.
+        jitter = mix(np.uint64(0), np.arange(problem.n_edges, dtype=np.uint64)) / 2.0**64
+        usual = NodeRows(problem, np.maximum(problem.law.expected(), 1))
+        program = LinearProgram(problem.edge_weights * (1 + 1e-4 * jitter), sizes=usual.sizes())
+        program.add_rows(usual.matrix(), usual.limits)
+        return program
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_program_cache"}
+
+
+def _planning_times(horizon: int, patience: float) -> frozenset[int]:
+    """The steps left at which a new plan is made."""
+    times = [horizon]
+    while times[-1] > 0:
+        times.append(times[-1] - max(1, math.floor(times[-1] * patience)))
+    return frozenset(times[:-1])
+
+
+def resolve_cost(instance: Instance) -> float:
+    """Roughly the core-seconds of one decision, over 10,000 episodes that may share plans."""
+    solves: float = len(_planning_times(instance.horizon, PATIENCE))
+    if instance.n_ads < 30:
+        solves = min(solves, exact_decisions(instance) / instance.n_impressions / 10_000)
+    return 3e-7 + solves * (2e-4 + 2e-7 * instance.n_edges**1.4) / instance.horizon
