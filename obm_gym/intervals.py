@@ -18,7 +18,7 @@ from obm_gym.instances.episodes import Episodes, FamilyEpisodes
 from obm_gym.instances.instance import Instance
 
 RARE = 10  # arrivals expected in a whole sample
-PLENTY = 100  # outcomes the size of the stake, from which on Student's interval holds alone
+PLENTY = 200  # outcomes the size of the stake, from which on Student's interval holds alone
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -206,3 +206,11 @@ def test_the_ranking_policies_keep_their_competitive_ratio(name):
 def test_an_option_of_another_agent_is_refused(name):
     with pytest.raises(ValueError, match="has no option 'iterations'"):
         make_agent(name, "cycle:n=3", iterations=5)
+
+
+@pytest.mark.parametrize("name", ["swor", "poisson-ocs", "regularized-greedy"])
+def test_the_guided_rules_are_fitted_apart_from_the_episodes_that_score_them(name):
+    instance = load_instance("random:n=30,p=0.1")
+    fitted = make_agent(name, instance, episodes=1).x
+    for seed in range(3):
+        assert not np.array_equal(fitted, offline_bound(instance, 1, seed, ties="random").z)

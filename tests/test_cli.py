@@ -1,6 +1,8 @@
 import csv
 import io
 import json
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,11 +10,16 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+import obm_baselines
+import obm_gym
 from obm_baselines import AGENT_NAMES, load_results
+from obm_baselines.agents import BASELINES
+from obm_baselines.agents.record import Baseline
 from obm_baselines.cli import main
 from obm_baselines.experiments.plan import Settings, make_plan
 from obm_baselines.experiments.players import load_player
 from obm_gym import Instance, load_instance
+from obm_gym.ceilings.table import CEILINGS, CeilingMethod
 from oracles import WEIGHTED
 
 FEW = ["--agents", "greedy", "--ceilings", "offline", "--episodes", "20"]
@@ -263,3 +270,84 @@ def test_help_loads_no_heavy_library():
         "print({'numpy', 'gymnasium', 'obm_gym'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("set()\n")
+
+
+def test_a_family_is_one_column_and_its_shares_pair_by_graph(run):
+    family = "random:n=5,m=4,p=0.5,weights=uniform,seed=0..19"
+    rows = ["--agents", "optimal,greedy,ranking", "--ceilings", "optimum,offline,lp"]
+    printed = run("bench", family, "cycle:n=4", *rows, "-o", "out.json", "-o", "out.csv")
+    assert re.search(rf"agent +{re.escape(family)} +cycle:n=4\n", printed.out)
+    result = load_results("out.json")["results"][0]
+    agents, best = by_name(result["agents"]), obm_gym.optimum(family)
+    assert [result["gap"]["low"], agents["optimal"]["mean"]] == pytest.approx([best.value] * 2)
+    assert agents["optimal"]["stderr"] == pytest.approx(best.stderr)
+    assert (agents["optimal"]["share"], agents["optimal"]["share_stderr"]) == pytest.approx((1, 0))
+    assert 0 < agents["ranking"]["share_stderr"] < 0.5 * agents["ranking"]["stderr"] / best.value
+
+
+def test_a_users_agent_is_scored_as_the_baselines_are(run):
+    Path("three.py").write_text(
+        "import obm_gym\n"
+        "def plain(obs): return obs['action_mask'].argmax()\n"
+        "batch = obm_gym.BatchPolicy(lambda obs: obs['action_mask'].argmax(axis=1))\n"
+        "calls = []\n"
+        "def counting(obs):\n"
+        "    calls.append(1)\n"
+        "    return plain(obs) if len(calls) % 3 else 3\n"
+    )
+    own = [part for name in ("plain", "batch", "counting") for part in ("--agent", f"three:{name}")]
+    printed = run("bench", "cycle:n=3", "--agents", "greedy,ranking", *own, "-o", "out.json")
+    agents = by_name(load_results("out.json")["results"][0]["agents"])
+    for name in ("three:plain", "three:batch"):
+        assert (agents[name]["kind"], agents[name]["mean"]) == ("exact", agents["greedy"]["mean"])
+    assert agents["three:counting"]["episodes"] == agents["ranking"]["episodes"]
+    assert agents["three:counting"]["mean"] == 2  # its count was not upset
+    assert "three:counting is sampled, because" in printed.out
+    assert [agents[name]["knows"] for name in ("greedy", "three:plain")] == ["nothing", None]
+
+
+def test_the_ratios_of_the_literature_are_shown_on_request(run):
+    printed = run("bench", "--agents", "greedy", "--ceilings", "none", "--ratios", "-o", "out.json")
+    (row,) = load_results("out.json")["results"][0]["agents"]
+    greedy = obm_baselines.make_agent("greedy", "cycle:n=10")
+    expected = obm_gym.offline_ratios(greedy, "cycle:n=10")
+    assert (row["mean_of_ratios"], row["worst_ratio"]) == (
+        expected.mean_of_ratios,
+        expected.worst_ratio,
+    )
+    assert "worst ratio" in printed.out
+
+
+def test_what_is_not_valid_for_an_instance_is_left_out_with_the_reason(run):
+    spec = "random:n=4,p=0.7,weights=uniform,decimals=1,budgets=1.5,periods=2"
+    printed = run("bench", spec, "--episodes", "50")
+    assert re.search(r"Left out: .*swor.*Not valid with budgets or changing arrivals", printed.out)
+    assert "LP relaxation" in printed.out
+    assert "not valid with budgets" in run("bench", spec, "--agent", "swor", status=2).err
+    assert re.search(r"\d \(0\.\d\)", run("regret", spec, "--agent", "balance").out)  # money left
+    run("render", spec, "--agent", "msvv")
+    run("solve", spec, "--episodes", "50", "--cuts", "none", "--z", "z.csv")
+    assert Image.open("episode.gif").n_frames == 5
+
+
+def test_a_new_baseline_and_a_new_ceiling_need_only_their_records(run, monkeypatch):
+    class Idle(obm_gym.Agent):
+        def scores(self, turn):
+            return -turn.weights
+
+    def trivial(instance):
+        return obm_gym.Ceiling(value=instance.horizon * instance.max_weight, kind="proven")
+
+    monkeypatch.setitem(BASELINES, "idle", Baseline("idle", Idle, "never matches"))
+    monkeypatch.setitem(CEILINGS, "trivial", CeilingMethod("trivial", trivial, "T x the most"))
+    result = board(run("bench", "cycle:n=3", "--jobs", "1", "--format", "json"))
+    assert by_name(result["agents"])["idle"]["mean"] == 0
+    assert by_name(result["ceilings"])["trivial"]["value"] == 3
+    assert "never matches" in run("list").out
+
+
+def test_a_models_path_may_hold_a_drive_letter(run):
+    pytest.importorskip("sb3_contrib")
+    shutil.copy(Path(__file__).parent / "samples" / "graph-policy-v1.zip", "C:\\model.zip")
+    assert hasattr(load_player("C:\\model", WEIGHTED).agent, "predict")
+    assert "no model file" in run("bench", "--model", "C:\\models\\gone.zip", status=2).err

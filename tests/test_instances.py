@@ -123,3 +123,56 @@ def test_suites_hold_valid_and_distinct_specs():
     specs = obm_gym.suite("standard-v1")
     assert len({load_instance(spec).fingerprint for spec in specs.values()}) == len(specs)
     assert obm_gym.suite("small-v1").items() <= specs.items()
+
+
+def test_preferential_attachment_has_a_heavy_tail():
+    instance = load_instance("preferential:n=2000,k=2")
+    assert set(np.diff(instance.indptr)) == {2}
+    # Nearly Polya's urn, whose counts are geometric: P(0) = 1/3, where Poisson's is 0.135.
+    assert np.mean(np.bincount(instance.edge_ads, minlength=2000) == 0) == pytest.approx(
+        1 / 3, abs=0.03
+    )
+
+
+def test_geometric_graphs_have_the_edges_of_the_unit_square():
+    instance, r = load_instance("geometric:n=900,m=800,radius=0.1"), 0.1
+    assert instance.n_edges / 720_000 == pytest.approx(
+        np.pi * r**2 - 8 / 3 * r**3 + r**4 / 2, rel=0.05
+    )
+    assert instance.edge_weights.mean() == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_product_weights_have_rank_one_until_there_is_noise():
+    plain, noisy = (
+        load_instance(f"product:n=300,m=200,noise={x}").weights.toarray() for x in (0, 0.2)
+    )
+    assert np.linalg.matrix_rank(plain) == 1
+    assert np.log(plain[:, 0]).std() == pytest.approx(0.6, rel=0.15)
+    assert np.log(noisy / plain).std() == pytest.approx(0.2, rel=0.03)
+
+
+def test_a_subgraph_keeps_its_files_weights_and_labels(tmp_path):
+    whole = load_instance("random:n=60,m=40,p=0.05,weights=uniform,skew=1,capacities=1..3")
+    whole.save(tmp_path / "whole.obm")
+    family = obm_gym.load_family(f"subgraph:file={tmp_path / 'whole.obm'},n=6,m=8,seed=0..4")
+    assert len({part.ad_labels for part in family}) == 5
+    for part in family:
+        types, ads = (list(map(int, side)) for side in (part.impression_labels, part.ad_labels))
+        assert np.array_equal(part.weights.toarray(), whole.weights.toarray()[np.ix_(types, ads)])
+        assert np.diff(part.indptr).all()
+        assert part.capacities.tolist() == whole.capacities[ads].tolist()
+        assert np.ptp(part.probabilities / whole.probabilities[types]) < 1e-9
+
+
+def test_specs_give_supply_and_periods_and_keep_the_graph():
+    plain = load_instance("random:n=9,m=200,p=0.3")
+    rich = load_instance("random:n=9,m=200,p=0.3,capacities=0..3,periods=12")
+    assert np.array_equal(plain.edge_ads, rich.edge_ads)
+    assert (set(rich.capacities), rich.probabilities.shape, rich.horizon) == (
+        {0, 1, 2, 3},
+        (12, 9),
+        12,
+    )
+    assert load_instance("cycle:budgets=2.5").budgets.tolist() == [2.5] * 10
+    diagonal = load_instance("magnolia:n=6,m=3").probabilities.toarray()
+    assert np.count_nonzero(diagonal) == np.count_nonzero(diagonal.diagonal()) == 6

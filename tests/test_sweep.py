@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from obm_baselines.experiments import sweep
 from obm_baselines.experiments.leaderboard import leaderboards
 from obm_baselines.experiments.plan import Settings
 from obm_baselines.experiments.sweep import Cell, Outcome, Runner
@@ -79,21 +80,40 @@ def test_a_changed_instance_or_setting_reuses_nothing(tmp_path):
     assert len(list(tmp_path.iterdir())) == 4
 
 
-def test_a_cluster_gives_the_same_results_though_a_worker_dies(alone, tmp_path, monkeypatch):
+def local_cluster(workers, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with distributed.LocalCluster(
-        n_workers=2,
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    return distributed.LocalCluster(
+        n_workers=workers,
         threads_per_worker=1,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         local_directory=str(tmp_path),
-        **local,
-    ) as cluster:
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+    )
+
+
+def process_id():
+    return Outcome({"pid": os.getpid()})
+
+
+def test_work_waits_for_late_workers_and_checks_their_versions(tmp_path, monkeypatch):
+    with local_cluster(0, tmp_path, monkeypatch) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=600)
+        runner = Runner(scheduler=cluster.scheduler_address)
+        assert runner.run([Cell(process_id, {})])[0].values["pid"] != os.getpid()
+        monkeypatch.setattr(sweep, "library_versions", lambda: {"numpy": "0.1"})
+        sweep.code_digest.cache_clear()
+        try:
+            with pytest.raises(ValueError, match="other versions"):
+                runner.run([Cell(process_id, {})])
+        finally:
+            sweep.code_digest.cache_clear()
+
+
+def test_a_cluster_gives_the_same_results_though_a_worker_dies(alone, tmp_path, monkeypatch):
+    with local_cluster(2, tmp_path, monkeypatch) as cluster:
         runner = Runner(scheduler=cluster.scheduler_address)
         assert leaderboards(INSTANCES, SETTINGS, runner) == alone
         outcomes = runner.run(cells(tmp_path / "log", 4))

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from obm_baselines import make_agent
+from obm_baselines.experiments.leaderboard import leaderboards
+from obm_baselines.experiments.plan import Settings
+from obm_baselines.experiments.sweep import Runner
+from obm_gym import Instance, certified_gap, compare, evaluate, offline_bound, optimum
+from obm_gym.intervals import margin
+
+RARE_PRIZE = Instance([[1], [1e6], [0]], 2, [0.5, 1e-5, 0.5 - 1e-5])
+SURE_PRIZE = [Instance([[1000, 0], [0, 1], [0, 0]], 20, [0.37, p, 0.63 - p]) for p in (0.035, 1e-6)]
+SEEDS = range(60)
+MOST_MISSES = 6  # a true 95% interval misses more of 60 once in thirty tries
+
+
+@pytest.mark.parametrize("episodes", [2000, 40_000])
+def test_a_comparison_allows_for_a_prize_that_it_never_saw(episodes):
+    agents = [make_agent(name, RARE_PRIZE) for name in ("optimal", "greedy")]
+    first, second = (evaluate(agent, RARE_PRIZE, exact=True).mean for agent in agents)
+    assert first - second == pytest.approx(4.75, abs=1e-3)
+    results = [compare(*agents, RARE_PRIZE, episodes, seed) for seed in SEEDS]
+    assert sum(not r.low <= first - second <= r.high for r in results) <= MOST_MISSES
+
+
+@pytest.mark.parametrize("instance", SURE_PRIZE)
+def test_the_gap_allows_for_a_frequent_type_that_fails_to_come(instance):
+    best, greedy = optimum(instance).value, make_agent("greedy", instance)
+    scores = [evaluate(greedy, instance, 5000, seed) for seed in SEEDS]
+    gaps = [
+        certified_gap({"greedy": score}, {"offline": offline_bound(instance, 5000, seed)})
+        for seed, score in enumerate(scores)
+    ]
+    assert sum(not gap.low <= best <= gap.high for gap in gaps) <= MOST_MISSES
+    assert sum(abs(score.mean - best) > score.margin() for score in scores) <= MOST_MISSES
+    assert np.median([gap.relative for gap in gaps]) < 0.003
+
+
+def test_a_leaderboards_paired_shares_allow_for_it_too():
+    true = evaluate(make_agent("greedy", RARE_PRIZE), RARE_PRIZE, exact=True).mean / 20.75
+    for seed in range(10):
+        settings = Settings(agents=["greedy"], ceilings=["offline"], episodes=2000, seed=seed)
+        (row,) = leaderboards([RARE_PRIZE], settings, Runner(1))[0]["agents"]
+        assert abs(row["offline_share"] - true) < 2 * row["offline_share_stderr"]
+
+
+@pytest.mark.parametrize("risk", [0.05, 0.025, 0.001])
+@pytest.mark.parametrize("seen", [0, 1, 2, 5, 10, 30, 60])
+def test_on_a_count_of_rare_outcomes_the_margin_follows_poissons_limit(seen, risk):
+    episodes, limit = 10**6, stats.chi2.ppf(1 - risk, 2 * seen + 2) / 2
+    upper = seen + episodes * margin(seen**0.5 / episodes, episodes, 1.0, risk)
+    assert 0.96 * limit < upper < 1.51 * limit
+
+
+@pytest.mark.parametrize("spec", ["cycle:n=10", "random:n=12,p=0.4,weights=exponential"])
+def test_an_ordinary_interval_is_hardly_wider_than_students(spec):
+    result = compare(make_agent("scarcity", spec), make_agent("ranking", spec), spec, 1000)
+    plain = stats.ttest_rel(result.first.rewards, result.second.rewards).confidence_interval()
+    assert 1 - 1e-9 < (result.high - result.low) / (plain.high - plain.low) < 1.05
+
+
+def test_exact_and_proven_figures_have_no_margin_and_one_episode_says_nothing():
+    greedy = make_agent("greedy", "cycle:n=3")
+    assert evaluate(greedy, "cycle:n=3", exact=True).margin() == optimum("cycle:n=3").margin() == 0
+    assert evaluate(greedy, "cycle:n=3", 1).margin() == np.inf
