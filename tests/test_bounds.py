@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
@@ -129,7 +131,9 @@ def test_fitted_penalties_close_most_of_the_gap():
     assert best < bound.value < best + 0.5 * (loose - best)
 
 
-@pytest.mark.parametrize("ceiling", [dynamic_bound, penalty_bound, group_bound])
+@pytest.mark.parametrize(
+    "ceiling", [partial(dynamic_bound, iterations=10**5), penalty_bound, group_bound]
+)
 def test_a_bound_too_large_is_refused(ceiling):
     with pytest.raises(TooLargeError, match="limit"):
         ceiling("cycle:n=200000")

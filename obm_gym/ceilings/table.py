@@ -73,6 +73,7 @@ _CEILINGS = (
         dynamic_bound,
         "time-indexed LP",
         "Torrico and Toriello",
+        supports=EVERYTHING,
         cost=dynamic_cost,
         priority=3,
     ),

@@ -8,7 +8,7 @@ from typing import Any
 from obm_baselines.agents import offline_guided
 from obm_baselines.agents.budgeted import MSVV, Balance, MirrorDescent
 from obm_baselines.agents.dual_prices import DualPriceAgent
-from obm_baselines.agents.dynamic import DynamicAgent
+from obm_baselines.agents.dynamic import DynamicAgent, dynamic_decision_cost
 from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor
 from obm_baselines.agents.ranking import Ranking
 from obm_baselines.agents.record import HORIZON, NOTHING, Baseline, far_sighted
@@ -107,6 +107,7 @@ _BASELINES = (
         "prices from the dynamic bound",
         "dynamic",
         options=("iterations",),
+        decision_cost=dynamic_decision_cost,
         strong=True,
     ),
     Baseline(

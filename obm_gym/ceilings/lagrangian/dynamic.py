@@ -3,133 +3,210 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from obm_gym import limits
 from obm_gym.ceilings.families import takes_families
-from obm_gym.ceilings.lagrangian.search import Adam, search_prices
+from obm_gym.ceilings.lagrangian.blocks import Blocks, block_edges, block_ends, lay_out, price_table
+from obm_gym.ceilings.lagrangian.search import Adam, lowest_prices, price_range
+from obm_gym.ceilings.lagrangian.stock import PASS, PER_ENTRY, Stocked
+from obm_gym.ceilings.lagrangian.stopping import SingleUse, pass_seconds
+from obm_gym.ceilings.polyhedral.lp import LPBound, lp_bound
 from obm_gym.ceilings.result import Ceiling
-from obm_gym.compiled import U, kernel, thread_map
+from obm_gym.compiled import kernel, thread_map
 from obm_gym.errors import whole_number
-from obm_gym.instances.instance import Instance, require
+from obm_gym.instances.instance import Instance
 from obm_gym.readers.loading import InstanceLike, load_instance
 
-KNOTS = 64
-MAX_WORK = 1e12  # edges x steps x iterations: about half an hour
-DEFAULT_WORK = 4e9
+FEWEST_BLOCKS, MOST_BLOCKS = 24, 64
+FEWEST_ITERATIONS, MOST_ITERATIONS = 300, 2000
+DEFAULT_SECONDS, MAX_SECONDS = 0.6, 1800
+RATES = 0.15, 0.0005
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DynamicBound(Ceiling):
-    """Both tables have a row for each number of draws to come after the arrival in hand.
+    """The dynamic bound, and the prices that give it.
+
+    Both tables have a row for each number of draws to come after the arrival in hand. They are
+    built when first read, and take memory in proportion to the horizon.
 
     Attributes:
-        ad_prices: (T + 1, m) r, what each ad is worth if it is still free.
+        iterations: The subgradient steps that were asked for.
+        ad_prices: (T + 1, m) r, what each ad is worth if it is still free. With a capacity or a
+            budget, it is the worth of the whole stock, interpolated within each block of steps.
         impression_prices: (T, n) lambda, the charge for taking the arrival in hand.
+        problems: The ads' own problems, for the `dynamic` agent. Their form may change.
     """
 
     iterations: int
-    ad_prices: np.ndarray = field(repr=False)
-    impression_prices: np.ndarray = field(repr=False)
+    _shape: tuple[int, int] = field(repr=False)
+    _blocks: Blocks = field(repr=False)
+    _prices: np.ndarray = field(repr=False)  # of the slots
+    problems: SingleUse | Stocked = field(repr=False)
 
+    def worth(self, draws: int, ads: np.ndarray) -> np.ndarray:
+        """Entries of `ad_prices`, without building the table.
 
-@kernel(fastmath={"nnan", "nsz"})
-def _stop_alone(
-    starts: np.ndarray,
-    types: np.ndarray,
-    weights: np.ndarray,
-    chances: np.ndarray,
-    charges: np.ndarray,
-    values: np.ndarray,
-    takers: np.ndarray,
-) -> None:
-    """Solve each ad's stopping problem into `values`, and add what it takes to `takers`."""
-    horizon, m = len(charges), len(starts) - 1
-    for t in range(horizon):
-        for j in range(m):
-            keep, gain = values[t, j], 0.0
-            for k in range(U(starts[j]), U(starts[j + 1])):
-                gain += chances[k] * max(weights[k] - charges[t, U(types[k])] - keep, 0.0)
-            values[t + 1, j] = keep + gain
-    free = np.ones(m)
-    for t in range(horizon - 1, -1, -1):
-        for j in range(m):
-            keep, chance, leaving = values[t, j], free[j], 0.0
-            for k in range(U(starts[j]), U(starts[j + 1])):
-                takes = np.float64(weights[k] - charges[t, U(types[k])] > keep)
-                takers[t, U(types[k])] += chance * takes
-                leaving += chances[k] * takes
-            free[j] = chance * (1 - leaving) if chance > 1e-30 else 0.0  # denormals are slow
+        Args:
+            draws: The row, from 0 to T.
+            ads: An array of ads' numbers.
 
+        Returns:
+            What each of those ads is worth.
+        """
+        if "ad_prices" in vars(self):  # built already, or stored by an earlier version
+            return self.ad_prices[draws, ads]
+        every = np.arange(self._shape[1])
+        if len(ads) > len(every):
+            return self.problems.worth(draws, every)[ads]
+        return self.problems.worth(draws, every[ads])
 
-def default_iterations(edges: int, horizon: int) -> int:
-    """Up to 2,000, and fewer on large instances."""
-    return int(np.clip(DEFAULT_WORK / max(1, edges * horizon), 200, 2000))
+    @cached_property
+    def ad_prices(self) -> np.ndarray:
+        horizon, ads = self._table_rows(self._shape[1]), np.arange(self._shape[1])
+        table = np.empty((horizon + 1, len(ads)))
+        for draws in range(horizon + 1):
+            table[draws] = self.problems.worth(draws, ads)
+        return table
+
+    @cached_property
+    def impression_prices(self) -> np.ndarray:
+        self._table_rows(self._shape[0])
+        table = price_table(self._blocks, self._prices, self._shape[0])
+        return np.repeat(table, np.diff(self._blocks.ends), axis=0)
+
+    def _table_rows(self, columns: int) -> int:
+        horizon = int(self._blocks.ends[-1])
+        remedy = "The bound's value and the dynamic agent do not need it."
+        limits.check_memory("A table of prices", 8.0 * horizon * columns, remedy)
+        return horizon
 
 
 @takes_families
 def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> DynamicBound:
     """A proven ceiling from the LP with one variable per edge and step.
 
-    Pricing "an arrival is matched once" leaves a stopping problem for each ad,
-    r_j^t = r_j^(t-1) + sum_i p_i (w_ij - lambda_i^t - r_j^(t-1))^+. The value is a ceiling after
-    any number of subgradient `iterations`, and nears the LP's as they grow.
+    Suppose that several ads could take the same arrival, each paying a fee lambda for it. Each ad
+    then decides alone, r_j^t = r_j^(t-1) + sum_i p_i (w_ij - lambda_i^t - r_j^(t-1))^+, with its
+    stock as a state if it has one. Any fees give a ceiling, and a search lowers it.
+
+    Args:
+        instance: An instance, a spec, a file or a family, with any of the extensions.
+        iterations: Subgradient steps of the search. Default: 300 to 2,000, by the size.
+
+    Returns:
+        A ceiling that is never above LP (5), whatever the `iterations`, with its prices.
     """
     problem = load_instance(instance)
-    require(problem, "The dynamic bound")
-    n, m, horizon = problem.n_impressions, problem.n_ads, problem.horizon
+    if iterations is not None:
+        iterations = whole_number("iterations", iterations)
+    ends = _ends(problem)
+    size, remedy = block_edges(problem, ends), "Use fewer iterations, or offline_bound."
+    pieces = min(size, len(ends) * (problem.n_ads + problem.n_impressions))
+    memory = 80 * (pieces + block_edges(problem, problem.horizon - problem.law.starts[::-1]))
+    limits.check_memory("The dynamic bound", memory, "Use offline_bound.")
+    seconds = dynamic_cost(problem, iterations)
+    limits.check_limit("core-seconds in the dynamic bound", seconds, MAX_SECONDS, remedy)
+
+    blocks, offers = lay_out(problem, ends)
+    ads = SingleUse(problem, offers) if problem.supply is None else Stocked(problem, offers)
     if iterations is None:
-        iterations = default_iterations(problem.n_edges, horizon)
-    iterations = whole_number("iterations", iterations)
-    remedy = "Use fewer iterations or a shorter horizon, or offline_bound."
-    limits.check_memory("The dynamic bound", 8 * horizon * (7 * n + 2 * m), remedy)
-    work = (problem.n_edges + n + m) * horizon * (iterations + 1)
-    limits.check_limit("edge-steps in the dynamic bound", work, MAX_WORK, remedy)
+        iterations = _default_iterations(ads.work)
+    start, lp, steps = np.zeros(len(blocks.types)), None, iterations
+    if isinstance(ads, Stocked) and ads.fluid.any():
+        lp, types = _fluid_lp(problem), problem.edge_impressions[offers.edges]
+        ads.follow(lp.z[offers.edges] / problem.law.expected()[types], lp.impression_prices[types])
+        start = lp.impression_prices[blocks.types]
+        steps *= bool(ads.tables.levels.any())  # with no state anywhere, the LP's duals are best
 
-    by_ad = problem.weights.tocsc()
-    starts, types = by_ad.indptr.astype(np.int64), by_ad.indices.astype(np.int64)
-    edges = (types, by_ad.data, problem.probabilities[types])
     # The split follows the size and not the cores, so that sums round alike everywhere.
-    middle = int(np.searchsorted(starts, problem.n_edges // 2))
-    halves = [(0, middle), (middle, m)] if problem.n_edges * horizon > 10**6 else [(0, m)]
-    shares = [
-        (starts[a : b + 1], np.zeros((horizon + 1, b - a)), np.zeros((horizon, n)))
-        for a, b in halves
-    ]
+    middle = int(np.searchsorted(offers.firsts, len(offers.blocks) // 2))
+    shares = [range(middle), range(middle, problem.n_ads)]
+    shares = shares if ads.work > 3e-3 else [range(problem.n_ads)]
 
-    def relaxation(charges: np.ndarray) -> tuple[float, np.ndarray]:
-        def solve(share: tuple[np.ndarray, ...]) -> tuple[float, np.ndarray]:
-            own, values, takers = share
-            takers.fill(0)
-            _stop_alone(own, *edges, charges, values, takers)
-            return values[-1].sum(), takers
+    def relaxation(prices: np.ndarray) -> tuple[float, np.ndarray]:
+        takers = np.zeros((len(shares), len(prices)))
+        totals = thread_map(lambda k: ads.solve(shares[k], prices, takers[k]), range(len(shares)))
+        return sum(totals), takers.sum(axis=0)
 
-        totals, takers = zip(*thread_map(solve, shares), strict=True)
-        return float(sum(totals)), sum(takers[1:], takers[0])
+    def settle(prices: np.ndarray) -> float:
+        return ads.settle(prices) + float((prices * blocks.lengths * blocks.chances).sum())
 
-    adam, start = Adam(0.25, 0.001, iterations), np.zeros((horizon, n))
-    value, charges = search_prices(
-        problem,
-        relaxation,
-        start,
-        problem.heaviest_edges,
-        KNOTS,
-        adam,
-        iterations,
-        "dynamic bound",
-    )
-    relaxation(charges)
+    prices = lowest_prices(problem, blocks, relaxation, start, Adam(*RATES, steps), "dynamic bound")
+    value = settle(prices)
+    # A feasible point of LP (5) usually shows that the value is below it, which spares solving it.
+    if lp is None and value > _greedy_flow(problem):
+        lp = _fluid_lp(problem)
+    if lp is not None and value > lp.value:
+        prices = np.minimum(lp.impression_prices, price_range(problem)[1])[blocks.types]
+        value = min(settle(prices), lp.value)
     return DynamicBound(
         value=value,
         kind="proven",
         iterations=iterations,
-        ad_prices=np.hstack([values for _, values, _ in shares]),
-        impression_prices=charges,
+        _shape=(problem.n_impressions, problem.n_ads),
+        _blocks=blocks,
+        _prices=prices,
+        problems=ads,
     )
 
 
-def dynamic_cost(instance: Instance) -> float:
-    """Roughly the core-seconds of `dynamic_bound`, from the size alone."""
-    size = (instance.n_edges + instance.n_impressions + instance.n_ads) * instance.horizon
-    return 0.3 + 4e-9 * size * default_iterations(instance.n_edges, instance.horizon)
+def dynamic_cost(instance: Instance, iterations: int | None = None) -> float:
+    """Rough core-seconds of `dynamic_bound`, from the instance's size alone."""
+    ends = _ends(instance)
+    size = block_edges(instance, ends)
+    seconds = pass_seconds(size, min(size, len(ends) * max(instance.n_ads, instance.n_impressions)))
+    if instance.supply is not None:
+        steps = instance.law.expected()[instance.edge_impressions]
+        levels = np.minimum(instance.supply.stock, 1000)[instance.edge_ads] + 12
+        whole = instance.horizon * float(levels @ (steps > 0))
+        seconds = 1.2e-9 * min(whole, max(PASS, PER_ENTRY * size))
+    if iterations is None:
+        iterations = _default_iterations(seconds)
+    return 0.05 + (iterations + 20) * (seconds + 5e-5)
+
+
+def _ends(instance: Instance) -> np.ndarray:
+    count = np.clip(5000 // max(1, instance.n_edges), FEWEST_BLOCKS, MOST_BLOCKS)
+    return block_ends(instance, int(count))
+
+
+def _default_iterations(seconds: float) -> int:
+    return int(np.clip(DEFAULT_SECONDS / max(seconds, 1e-9), FEWEST_ITERATIONS, MOST_ITERATIONS))
+
+
+def _fluid_lp(instance: Instance) -> LPBound:
+    return lp_bound(instance, time_limit=MAX_SECONDS)
+
+
+def _greedy_flow(instance: Instance) -> float:
+    """The value of a feasible point of LP (5): heavy edges first, then those with few rivals."""
+    live, supply = instance.live_edges, instance.supply
+    types, ads = instance.edge_impressions[live], instance.edge_ads[live]
+    order = np.lexsort(
+        (np.bincount(types)[types] * np.bincount(ads)[ads], -instance.edge_weights[live])
+    )
+    stock = np.ones(instance.n_ads) if supply is None else 1.0 * supply.stock
+    costs = np.ones(len(live)) if supply is None else 1.0 * supply.costs[live]
+    flows = _fill(order, types, ads, costs, np.array(instance.law.expected()), stock)
+    return float((flows * instance.edge_weights[live]).sum())
+
+
+@kernel
+def _fill(
+    order: np.ndarray,
+    types: np.ndarray,
+    ads: np.ndarray,
+    costs: np.ndarray,
+    arrivals: np.ndarray,
+    stock: np.ndarray,
+) -> np.ndarray:
+    flows = np.zeros(len(order))
+    for edge in order:
+        flows[edge] = max(0.0, min(arrivals[types[edge]], stock[ads[edge]] / costs[edge]))
+        arrivals[types[edge]] -= flows[edge]
+        stock[ads[edge]] -= flows[edge] * costs[edge]
+    return flows

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from obm_gym.ceilings.lagrangian.blocks import Blocks
 from obm_gym.instances.instance import Instance
 from obm_gym.progress import track
 
@@ -35,7 +36,7 @@ class Adam:
 
     def __init__(self, first: float, last: float, steps: int, momentum: float = 0.8) -> None:
         self._rates = np.geomspace(first, last, max(steps, 1))
-        self._momentum, self._count = momentum, 0
+        self.steps, self._momentum, self._count = steps, momentum, 0
         self._mean: np.ndarray | float = 0.0
         self._square: np.ndarray | float = 0.0
 
@@ -72,4 +73,37 @@ def search_prices(
             best = (value, prices)
         if iteration < iterations:
             heights = np.clip(heights - ceiling * adam.step(1 - average @ takers), 0, ceiling)
+    return best
+
+
+def price_range(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
+    """Each type's lightest weight, and its second heaviest, above which no price helps."""
+    live = instance.live_edges
+    types, weights = instance.edge_impressions[live], instance.edge_weights[live]
+    weights = np.append(weights[np.lexsort((weights, types))], 0.0)
+    indptr = np.searchsorted(live, instance.indptr)
+    return weights[indptr[:-1]], weights[np.where(np.diff(indptr) > 1, indptr[1:] - 2, -1)]
+
+
+def lowest_prices(
+    instance: Instance,
+    blocks: Blocks,
+    relaxation: Relaxation,
+    start: np.ndarray,
+    adam: Adam,
+    what: str,
+    priced: np.ndarray | bool = True,
+) -> np.ndarray:
+    """The slots' prices with the lowest bound met. Only the types in `priced` get any."""
+    lightest, highest = price_range(instance)
+    lightest, highest = lightest[blocks.types], (highest * priced)[blocks.types]
+    lengths, prices = blocks.lengths, np.minimum(start, highest)
+    arrivals, lowest, best = lengths * blocks.chances, np.inf, prices
+    for _ in track(range(adam.steps if highest.any() else 0), what):
+        value, takers = relaxation(prices)
+        if (value := value + float((prices * arrivals).sum())) < lowest:
+            lowest, best = value, prices
+        # Steps follow the price itself, since a type's weights may differ by any factor.
+        step = (prices + lightest) * adam.step(1 - takers / lengths)
+        prices = np.clip(prices - step, 0, highest)
     return best

@@ -1,0 +1,140 @@
+"""An ad with a capacity or a budget, alone: a DP over what it has left.
+
+One step adds H(s) = sum_i p_i (w_i - lambda_i + V(s - c_i) - V(s))^+ to V(s). Each ad gets work
+in proportion to its edges, and three relaxations keep it within that. None can lower its value.
+
+- *Strides.* h steps add h D(s), where D(s) is the largest H at stocks up to s. Adding a rising
+  function to V raises no H, so no step of the h would have added more.
+- *Levels.* A budget is counted in coarser units, with each cost rounded down.
+- *Fluid.* An ad may exceed its stock, and pays for each unit as in LP (5). It needs no state.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from obm_gym.ceilings.lagrangian.blocks import Offers
+from obm_gym.ceilings.lagrangian.stock_kernels import Tables, accumulate, full_worth, solve_ads
+from obm_gym.instances.instance import Instance
+
+PASS = 8e6  # entries x strides x levels in one pass of the search, over all ads
+PER_ENTRY = 64  # or this many for each entry of each piece, if that is more
+LAST_PASS = 200  # times as much for the pass that gives the value
+# A budget of b average bids gets at least COARSEST b^2 levels, since rounding errors add up.
+FINEST, COARSEST = 256, 16
+MOST_LEVELS = 2**16
+BLUR = 0.05  # the spread of a rival's bid around the fee, for playing
+
+
+class Stocked:
+    """The problems of all ads, and their values at the prices last settled on."""
+
+    def __init__(self, instance: Instance, offers: Offers) -> None:
+        assert instance.supply is not None
+        self.offers, self.stock, m = offers, instance.supply.stock, instance.n_ads
+        self.prices = np.empty(0)
+        self._ads = ads = instance.edge_ads[offers.edges]
+        self._owners = np.repeat(np.arange(m), np.diff(offers.firsts))
+        self._units = units = instance.supply.costs[offers.edges]
+        self._lengths = np.diff(offers.ends)[offers.blocks]
+        self._sizes = offers.stops - offers.starts
+        self.weights = instance.edge_weights[offers.edges]
+
+        # A stride is short enough that about one offer comes in it.
+        offered = self._by_piece(offers.chances)
+        self._longest = np.clip(1 / np.maximum(offered, 1e-18), 1, self._lengths).astype(np.int64)
+        demand = self._by_ad(self._lengths * self._by_piece(offers.chances * units)) + 1e-300
+        bids = np.ceil(self.stock * (self._by_ad(self._lengths * offered) / demand))
+        fewest, per_level = np.minimum(self.stock, COARSEST * bids**2), self._work(self._longest)
+        self._allowance = np.maximum(
+            _shares_of(PASS, fewest * per_level), PER_ENTRY * self._by_ad(self._sizes)
+        )
+        affordable = self._allowance / per_level.clip(1) + 1e-6
+        levels = np.minimum.reduce([self.stock, np.maximum(FINEST * bids, fewest), affordable])
+        levels = levels.astype(np.int64) * (fewest <= levels) * (levels <= MOST_LEVELS)
+        self.fluid = (levels == 0) & (np.diff(offers.firsts) > 0)
+        self.costs = units * levels[ads] // self.stock[ads]
+
+        rows = np.append(0, np.cumsum(levels[self._owners] + 1))
+        yields = np.zeros(m)
+        np.maximum.at(yields, ads, self.weights / units)
+        self.tables = Tables(
+            levels,
+            levels / self.stock.clip(1),
+            rows,
+            np.zeros(rows[-1]),
+            np.zeros(m),
+            yields,
+            np.zeros(len(offers.blocks)),
+        )
+        self._strides = self._strides_within(self._allowance)
+        self.work = float(self._work(self._strides) @ (levels + 12)) * 1.2e-9  # seconds of `solve`
+
+    def _by_piece(self, by_entry: np.ndarray) -> np.ndarray:
+        starts, run = np.unique(self.offers.starts, return_inverse=True)
+        return np.add.reduceat(by_entry, starts)[run]
+
+    def _by_ad(self, by_piece: np.ndarray) -> np.ndarray:
+        return np.bincount(self._owners, by_piece, len(self.stock))
+
+    def _work(self, strides: np.ndarray | int) -> np.ndarray:
+        return self._by_ad(self._sizes * -(-self._lengths // strides))
+
+    def _strides_within(self, allowance: np.ndarray) -> np.ndarray:
+        wanted = np.ceil(self._work(1) * (self.tables.levels + 12) / allowance.clip(1))
+        strides = np.minimum(self._longest, wanted[self._owners]).astype(np.int64)
+        return np.where(self.fluid[self._owners], self._lengths, strides)
+
+    def follow(self, shares: np.ndarray, prices: np.ndarray) -> None:
+        """Take the fluid ads' fees and plans from LP (5).
+
+        Args:
+            shares: For each entry, the share of its type's arrivals that the LP gives the edge.
+            prices: For each entry, the dual of its type.
+        """
+        fees, offers = self.tables.fees, self.offers
+        np.maximum.at(fees, self._ads, (self.weights - prices) / self._units)
+        fees *= self.fluid
+        self.weights = self.weights - fees[self._ads] * self._units
+        spent = self._lengths * self._by_piece(offers.chances * shares * self._units)
+        accumulate(offers.firsts, spent, self.tables.planned)
+
+    def solve(self, ads: range, prices: np.ndarray, takers: np.ndarray) -> float:
+        """The total value of these ads. Adds to `takers` their chances to take, over each slot."""
+        terms = (self.weights, self.costs, self._strides, prices, takers, 0.0)
+        paid = self.tables.fees[ads.start : ads.stop] @ self.stock[ads.start : ads.stop]
+        return float(solve_ads(self.offers, self.tables, ads.start, ads.stop, *terms) + paid)
+
+    def settle(self, prices: np.ndarray) -> float:
+        """Keep the values at these prices, from shorter strides, and return their total."""
+        self.prices, strides = prices, self._strides_within(LAST_PASS * self._allowance)
+        terms = (self.weights, self.costs, strides, prices, np.empty(0), 0.0)
+        paid = self.tables.fees @ self.stock
+        return float(solve_ads(self.offers, self.tables, 0, len(self.stock), *terms) + paid)
+
+    def for_playing(self) -> Tables:
+        """Values that are no ceiling, and so can be better prices.
+
+        A cost that was rounded down has its reward cut to match. And the fees are blurred, since
+        the best ones leave ads indifferent, whatever stock they have.
+        """
+        tables = self.tables._replace(values=np.zeros_like(self.tables.values))
+        counted = self.costs / np.maximum(self._units * tables.scales[self._ads], 1e-300)
+        strides = self._strides_within(LAST_PASS / 10 * self._allowance)
+        terms = (self.weights * counted, self.costs, strides, self.prices, np.empty(0), BLUR)
+        solve_ads(self.offers, tables, 0, len(self.stock), *terms)
+        return tables
+
+    def worth(self, draws: int, ads: np.ndarray) -> np.ndarray:
+        """What each of `ads` is worth with `draws` to come and its whole stock."""
+        paid = (self.tables.fees * self.stock)[ads] * (draws > 0)
+        return full_worth(self.offers, self.tables, draws, ads) + paid
+
+
+def _shares_of(total: float, needs: np.ndarray) -> np.ndarray:
+    """Share `total` in proportion among the smallest needs that it covers."""
+    ranked = np.sort(needs)
+    needs = needs * (needs < ranked[np.cumsum(ranked) > total].min(initial=np.inf))
+    if 4 * np.count_nonzero(needs) <= np.count_nonzero(ranked):
+        return 0 * needs  # a few tables among many fluid ads would gain next to nothing
+    return needs * total / needs.sum()
