@@ -3,6 +3,8 @@
 import statistics
 import subprocess
 import sys
+import warnings
+from functools import partial
 
 import gymnasium as gym
 import numba
@@ -20,7 +22,7 @@ def rate(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def race(name, ours, theirs, target, turns=9):
+def race(name, ours, theirs, turns=9):
     """Each side does some work and returns how many units it did."""
     rates = [[], []]
     for _ in range(turns + 1):
@@ -28,27 +30,28 @@ def race(name, ours, theirs, target, turns=9):
             units, seconds = timed(work)
             side.append(units / seconds)
     mine, other = (statistics.median(side[1:]) for side in rates)  # the first turn compiles
-    row(name, rate(mine), rate(other), f"{mine / other:.1f}×", f"{target}×")
+    row(name, rate(mine), rate(other), f"{mine / other:.1f}×")
 
 
 def random_legal(obs, rng):
     if not isinstance(obs, dict):  # CartPole
         return rng.integers(2, size=obs.shape[:-1])
-    scores = obs["action_mask"] * (1 + rng.random(obs["action_mask"].shape))
+    scores = obs["action_mask"] * (1 + rng.random(obs["action_mask"].shape, np.float32))
     scores[..., -1] = 0.5
     return scores.argmax(axis=-1)
 
 
-def stepper(env, steps):
-    """Records legal actions, and returns a replay of them, resets included."""
+def stepper(env, steps, recorder=None):
+    """Records legal actions, on `recorder` if given, and returns a replay of them with resets."""
     vector, rng, actions = hasattr(env, "num_envs"), np.random.default_rng(0), []
-    obs, _ = env.reset(seed=0)
+    recorder = recorder or env
+    obs, _ = recorder.reset(seed=0)
     for _ in range(steps):
         action = random_legal(obs, rng)
         actions.append(action if vector else int(action))
-        obs, _, terminated, truncated, _ = env.step(actions[-1])
+        obs, _, terminated, truncated, _ = recorder.step(actions[-1])
         if not vector and (terminated or truncated):
-            obs, _ = env.reset()
+            obs, _ = recorder.reset()
 
     def replay():
         env.reset(seed=0)
@@ -90,7 +93,7 @@ def dp_race():
         values.append(plain_dp(*graph))
         return 1
 
-    race("`optimum` / plain loop, solves", ours, theirs, 10, turns=5)
+    race("`optimum` / plain loop, solves", ours, theirs, turns=5)
     assert np.allclose(values, values[0], rtol=1e-12)
 
 
@@ -109,18 +112,62 @@ def caltech_races(path):
     def score():
         return obm_gym.evaluate(ranking, instance, 10_000).episodes
 
-    race("`offline_bound` / SciPy, episodes", offline, scipy, 3)
-    race("`evaluate` of `ranking` / SciPy, episodes", score, scipy, 40)
+    race("`offline_bound` / SciPy, episodes", offline, scipy)
+    race("`evaluate` of `ranking` / SciPy, episodes", score, scipy)
+
+
+def env_races():
+    envs = gym.make("OBM-v0", instance=SPEC), gym.make("CartPole-v1")
+    race("`gym.make` / CartPole, steps", *(stepper(env, 30_000) for env in envs))
+    vector = partial(gym.make_vec, "OBM-v0", 1024)
+    pole = stepper(gym.make_vec("CartPole-v1", 1024), 5050)
+    race("`gym.make_vec`, 100 ads / CartPole's, steps", stepper(vector(instance=SPEC), 5050), pole)
+    large = stepper(vector(instance="random:n=1000,p=0.003"), 2002)
+    race("`gym.make_vec`, 1,000 ads / CartPole's, steps", large, pole)
+    if "OBMFlat-v0" not in gym.registry:  # an earlier release, run for comparison
+        return
+    small = "random:n=20,m=10,p=0.5,weights=uniform,horizon=30"
+    envs = vector(instance=f"{small},seed=0..999"), vector(instance=small)
+    race("a family of 1,000 graphs / one graph, steps", *(stepper(env, 6200) for env in envs))
+    flat = stepper(gym.make_vec("OBMFlat-v0", 1024, instance=SPEC), 1010)
+    wrapped = gym.wrappers.vector.FlattenObservation(vector(instance=SPEC))
+    theirs = stepper(wrapped, 50, vector(instance=SPEC))
+    race("`OBMFlat-v0` / Gymnasium's flatten over ours, steps", flat, theirs)
+
+
+def network_race():
+    """A small torch network, asked about batches and about one observation at a time."""
+    import torch
+
+    instance = obm_gym.load_instance("random:n=50,p=0.1,weights=uniform")
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(101, 64), torch.nn.Tanh(), torch.nn.Linear(64, 51)
+    network, rewards = torch.nn.Sequential(*layers), []
+    wrapper = obm_gym.MaskedObservation(gym.make("OBM-v0", instance=instance), dtype=bool)
+
+    @torch.no_grad()
+    def act(obs):
+        logits = network(torch.from_numpy(obs["observations"]))
+        return logits.masked_fill(~torch.from_numpy(obs["action_mask"]), -torch.inf).argmax(-1)
+
+    def score(agent, episodes):
+        rewards.append(obm_gym.evaluate(agent, instance, episodes).rewards)
+        return episodes
+
+    batched = partial(score, obm_gym.BatchPolicy(act, flat=True), 10_000)
+    single = partial(score, lambda obs: int(act(wrapper.observation(obs))), 200)
+    with warnings.catch_warnings(action="ignore"):
+        race("a network as a `BatchPolicy` / as a function, episodes", batched, single, turns=5)
+    assert np.array_equal(rewards[0][:200], rewards[1])
 
 
 def main():
     graphs = parser(__doc__).parse_args().graphs
     print(machine())
-    header("work / beside", "ours a second", "theirs", "ratio", "aim")
-    envs = gym.make("OBM-v0", instance=SPEC), gym.make("CartPole-v1")
-    race("`gym.make` / CartPole, steps", *(stepper(env, 30_000) for env in envs), 1.5)
-    envs = gym.make_vec("OBM-v0", 1024, instance=SPEC), gym.make_vec("CartPole-v1", 1024)
-    race("`gym.make_vec`, 1,024 copies / CartPole's, steps", *(stepper(e, 5050) for e in envs), 3)
+    header("work / beside", "ours a second", "theirs", "ratio")
+    env_races()
+    if hasattr(obm_gym, "BatchPolicy"):
+        network_race()
     dp_race()
     if graphs:
         caltech_races(graphs / "caltech36.mtx")

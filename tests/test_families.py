@@ -78,6 +78,7 @@ def test_each_reset_draws_a_member_whatever_was_done_before():
     ("name", "settings"),
     [
         ("OBM-v0", {"instance": SPEC}),
+        ("OBM-v0", {"instance": f"{SPEC},skew=1"}),
         ("OBM-v0", {"instance": "cycle:n=1500,horizon=4,seed=0..1,weights=uniform"}),
         ("OBM-v0", {"instance": MIXED, "observe": ["weights", "graph"], "render_mode": "ansi"}),
         ("OBM-v0", {"instance": WEIGHTED, "max_episode_steps": 3}),

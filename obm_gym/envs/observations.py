@@ -101,7 +101,7 @@ class Observer:
         return firsts, *map(np.concatenate, ([law.starts[1:] for law in laws], rates, after))
 
     def _time_left(self, state: State) -> np.ndarray:
-        return (state.steps_left / self.family.horizon).astype(np.float32)[:, None]
+        return (state.steps_left.astype(np.float32) / self.family.horizon)[:, None]
 
     def _remaining(self, state: State) -> np.ndarray:
         if state.stock is None or not self.family.supply:

@@ -26,7 +26,7 @@ from obm_gym.readers.loading import DEFAULT_SPEC
 
 _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
 # Up to these sizes, a table by type and ad beats walking the edges.
-WEIGHT_CELLS, MASK_CELLS = 2_000_000, 2_000_000
+WEIGHT_CELLS, MASK_CELLS = 2_000_000, 8_000_000
 
 
 class OBMVectorEnv(common.Base, VectorEnv):
@@ -93,7 +93,8 @@ class OBMVectorEnv(common.Base, VectorEnv):
         cells = np.inf if family.supply else len(family) * (family.n_impressions + 1) * m
         if cells <= WEIGHT_CELLS:
             self._weights = np.pad(family.weights.toarray(), ((0, 0), (0, 1)))
-        if cells <= MASK_CELLS:  # the last row is a "no arrival", so it is zero
+        degree = len(family.edges[1]) / (len(family) * family.n_impressions)
+        if cells <= MASK_CELLS and m < 500 + 40 * degree:  # the last row is a "no arrival"
             edges = (family.weights > 0).astype(np.int8).toarray()
             self._neighbours = np.pad(edges, ((0, 0), (0, -m % kernels.LANES)))
         self._replays: np.ndarray | None = None  # (k, T), for the copies that are `_replaying`

@@ -99,7 +99,7 @@ class DrawTable(NamedTuple):
 
     keep: np.ndarray
     alias: np.ndarray
-    periods: Periods | None  # None for one steady instance, whose slots are its types
+    periods: Periods | None  # None for steady arrivals of one kind, whose slots are the types
 
 
 def arrival(bits: Any, step: Any, member: Any, keep: Any, alias: Any, periods: Any) -> Any:
@@ -120,9 +120,9 @@ def arrival(bits: Any, step: Any, member: Any, keep: Any, alias: Any, periods: A
 
 def joint_table(laws: Sequence[ArrivalLaw]) -> DrawTable:
     """One table for several instances of one shape, each of which draws as it does alone."""
+    if len(laws) == 1 or all(law.steady and (law.at(0) == laws[0].at(0)).all() for law in laws):
+        return laws[0].table
     tables = [law.table for law in laws]
-    if len(tables) == 1:
-        return tables[0]
     n = laws[0].n_types
     steady = Periods(np.array([0, 1]), np.array([0, n]), np.arange(n), laws[0].horizon)
     parts = [table.periods or steady for table in tables]
