@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mixed import chances_at, mixed_instance, mixed_optimum, start
-from obm_gym import Instance, load_instance, lp_bound, optimum, policy_lp, value_lp
+from obm_gym import Instance, load_instance, lp_bound, optimum, policy_lp, report_progress, value_lp
 from obm_gym.ceilings.polyhedral.cuts import subgraph
 from obm_gym.ceilings.polyhedral.cuts.counts import capped_arrivals
 from obm_gym.ceilings.polyhedral.fluid import FluidLP
-from oracles import subsets
+from obm_gym.ceilings.polyhedral.solver import LinearProgram
+from oracles import WEIGHTED, subsets
 from test_optimum_extensions import VERA_BANERJEE
 
 STARS = ["right-star", "left-star"]
@@ -77,14 +78,49 @@ def test_each_family_matches_the_lp_written_out(seed):
         check_duals(instance, bound)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 37, 50])
 def test_right_stars_that_no_one_order_finds(seed):
     rng = np.random.default_rng(seed)
-    periods = rng.dirichlet(np.full(9, 0.4), 3)[:, :8]
-    instance = Instance(rng.random((8, 2)) + 1, 4, periods, capacities=1 + seed % 2)
+    periods = rng.dirichlet(np.full(8, 0.2), 2)[:, :7] * [[1], [0.4]]
+    instance = Instance(rng.random((7, 1 + seed % 2)) + 1, 6, periods, capacities=1 + seed % 3)
     bound, (rows, limits) = lp_bound(instance, "right-star"), written_out(instance, ["right-star"])
     assert bound.converged
     assert bound.value == pytest.approx(-linprog(-instance.edge_weights, rows, limits).fun)
+
+
+def lone_ad(weights, p, horizon):
+    """(5) + (7) for one ad: the best type that ever arrives."""
+    order = np.argsort(-np.asarray(weights))
+    with np.errstate(divide="ignore"):
+        ever = -np.expm1(horizon * np.log1p(-np.cumsum(np.asarray(p)[order]).clip(0, 1)))
+    return np.asarray(weights)[order] @ np.diff(ever, prepend=0)
+
+
+def test_an_ad_with_many_weighted_types_takes_few_rounds():
+    weights, rounds = np.random.default_rng(0).random(80), []
+    instance = Instance(weights[:, None], 8)
+    with report_progress(lambda *report: rounds.append(report)):
+        bound = lp_bound(instance, "right-star")
+    assert bound.value == pytest.approx(lone_ad(weights, instance.probabilities, 8), rel=1e-7)
+    assert bound.converged
+    assert len(rounds) < 25
+
+
+def test_a_tiny_excess_on_heavy_edges_is_not_ignored():
+    weights, p = [1e9, 9e8, 1], [1e-5, 1e-5, 1 - 2e-5]
+    bound = lp_bound(Instance(np.transpose([weights]), 3, p), "right-star")
+    assert bound.value == pytest.approx(lone_ad(weights, p, 3), rel=1e-8)
+
+
+def test_a_poor_solution_is_not_passed_off_as_the_best(monkeypatch):
+    solve = LinearProgram.solve
+    monkeypatch.setattr(LinearProgram, "solve", lambda *args: [0.999 * x for x in solve(*args)])
+    bound = lp_bound(WEIGHTED)
+    assert not bound.converged
+    assert bound.value >= 6.4 - 1e-12
+    for exact_lp in (value_lp, policy_lp):
+        with pytest.raises(ValueError, match="where the DP gives"):
+            exact_lp(WEIGHTED)
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3])
@@ -120,9 +156,10 @@ def test_cuts_that_count_an_ads_matches_refuse_budgets(family):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_solving_again_equals_solving_afresh(seed):
+def test_solving_again_equals_solving_afresh(seed, monkeypatch):
     instance, rng = mixed_instance(seed), np.random.default_rng(seed)
     program, supply = pickle.loads(pickle.dumps(FluidLP(instance))), instance.supply
+    monkeypatch.setattr(program, "_model", None)  # the one warm model must do
     assert program.solve().value == pytest.approx(lp_bound(instance).value)
     i, j, n, m = instance.edge_impressions, instance.edge_ads, *instance.weights.shape
     full, costs = (supply.stock, supply.costs) if supply else (np.ones(m, int), np.ones(len(j)))

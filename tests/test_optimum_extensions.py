@@ -105,6 +105,19 @@ def test_fine_money_is_read_from_float32_observations():
         assert total == pytest.approx(expected[episode])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_bids_that_just_fit_survive_the_rounding_of_an_observation(seed):
+    rng = np.random.default_rng(seed)
+    bids = rng.integers(10**11, 2 * 10**11, (2, 2))
+    instance = Instance(bids / 10**12, 7, budgets=(bids.T @ [2, 2]) / 10**12)
+    check_action_values(instance, optimum(instance), rng)
+
+
+def test_an_ample_stock_still_counts_if_an_observation_has_little_of_it():
+    instance = Instance(WEIGHTS, 6, STEADY, capacities=[6, 7, 2])
+    check_action_values(instance, optimum(instance), np.random.default_rng(0))
+
+
 def test_a_capacity_equals_copies_of_the_ad(monkeypatch):
     monkeypatch.setattr(stocks, "THREADED_STATES", 100)
     capacities = [3, 2, 4, 1, 2, 3]

@@ -16,7 +16,13 @@ from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.polyhedral.cuts import check_valid, checked_families
 from obm_gym.ceilings.polyhedral.cuts.base import Cut
 from obm_gym.ceilings.polyhedral.cuts.periods import hidden_right_stars
-from obm_gym.ceilings.polyhedral.cuts.stars import PREFIXES, edge_cut, edge_limits, star_cuts
+from obm_gym.ceilings.polyhedral.cuts.stars import (
+    PREFIXES,
+    chain_cuts,
+    edge_cut,
+    edge_limits,
+    star_cuts,
+)
 from obm_gym.ceilings.polyhedral.cuts.subgraph import SubgraphSearch
 from obm_gym.ceilings.polyhedral.fluid import GAP, NodeRows, is_tall, within
 from obm_gym.ceilings.polyhedral.solver import NOISE, LinearProgram, SolverError
@@ -28,6 +34,7 @@ from obm_gym.readers.loading import InstanceLike, load_instance
 
 VIOLATION = 1e-8  # ten times the solver's tolerance
 MAX_EDGES = 500_000  # unless the caller sets a time limit
+SLOW_ROUNDS = 12  # after which (7) is added in whole chains
 QUICK_EDGES = 2_000  # up to here, (7) + (8) takes a moment
 
 
@@ -169,19 +176,31 @@ class _Relaxation:
 
     def _tighten(self, deadline: float) -> bool:
         """Solve and add star cuts in turn. Says whether z then satisfies all of them."""
-        for _ in track(itertools.count(), "LP rounds"):
+        instance, right_stars = self.instance, "right-star" in self.stars
+        for rounds in track(itertools.count(), "LP rounds"):
             solution = self.program.solve(deadline - time.monotonic())
             if solution is None:
                 break
             self.z, self.duals = solution
             found, proven = self._star_cuts(self.z, deadline), True
-            if not found and "right-star" in self.stars and self.instance.law.n_periods > 1:
-                found, proven = hidden_right_stars(self.instance, self.z, VIOLATION, deadline)
+            if found and right_stars and instance.weighted and rounds >= SLOW_ROUNDS:
+                chains = chain_cuts(instance, *self._tolerant(self.z), self._gains())
+                found += itertools.takewhile(lambda _: time.monotonic() < deadline, chains)
+            if not found and right_stars and instance.law.n_periods > 1:
+                found, proven = hidden_right_stars(
+                    instance, self.z, self._gains(), VIOLATION, deadline
+                )
             if self.stars and time.monotonic() > deadline:
                 break
             if not self._add(found):
                 return proven and not found
         return False
+
+    def _gains(self) -> np.ndarray:
+        """Each edge's weight, less the prices of its rows, except those on one ad."""
+        types = np.arange(len(self.limits[0])) < self.instance.n_impressions
+        duals = self.duals * np.append(types, [len(cut.ads) > 1 for cut in self.cuts.values()])
+        return self.instance.edge_weights - sparse.vstack(self.rows, format="csr").T @ duals
 
     def _result(self, complete: bool) -> LPBound:
         """The best ceiling that the duals give. `complete`: z violates no cut of the families."""
@@ -226,8 +245,13 @@ _Dual = tuple[float, np.ndarray, np.ndarray]  # the value, the rows' duals, the 
 
 def lp_cost(instance: Instance, cuts: tuple[str, ...] = (), **_: object) -> float:
     """Roughly the core-seconds of `lp_bound`, from the size alone."""
-    nodes = instance.n_impressions + instance.n_ads
-    one = 0.01 + 3e-8 * (instance.n_edges + nodes) ** 1.85
-    return (
-        5 * one + 0.1 * min(nodes, 2000) ** 0.7 if "subgraph" in cuts else one * max(1, len(cuts))
-    )
+    nodes, edges = instance.n_impressions + instance.n_ads, instance.n_edges
+    one = 0.01 + 3e-8 * (edges + nodes) ** 1.85
+    if instance.extensions and is_tall(instance) and set(cuts) <= {"edge"}:
+        return min(one, 3e-5 * edges)
+    chains = 0.0
+    if instance.weighted and {"right-star", "subgraph"} & set(cuts):
+        chains = min(5, 2e-5 * edges * min(edges / instance.n_ads, 50))
+    if "subgraph" in cuts:
+        return 5 * one + chains + (0.3 if instance.extensions else 0.1) * min(nodes, 2000) ** 0.7
+    return one * max(1, len(cuts)) + chains

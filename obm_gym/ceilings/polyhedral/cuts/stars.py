@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from obm_gym.ceilings.polyhedral.cuts.base import (
 )
 from obm_gym.ceilings.polyhedral.cuts.counts import capped_arrivals
 from obm_gym.instances.instance import Instance
+
+CHAIN_CUTS = 40  # for an ad in one round
 
 
 def edge_limits(instance: Instance) -> np.ndarray:
@@ -44,18 +47,21 @@ def edge_cuts(instance: Instance, z: np.ndarray, floor: float) -> list[Cut]:
     return [edge_cut(instance, e, limits[e]) for e in np.flatnonzero(z - limits > floor).tolist()]
 
 
-def right_star_prefixes(instance: Instance, z: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Edges by ad and falling z / p, with each prefix's ad, sum of z and limit.
+def right_star_prefixes(
+    instance: Instance, z: np.ndarray, keys: Any = None
+) -> tuple[np.ndarray, ...]:
+    """Edges by ad and falling z / p, or `keys`, with each prefix's ad, sum of z and limit.
 
     The limit is concave in p(I), so the most violated set of an ad is one of these prefixes. If
     arrivals change it need not be, and `periods` finds the rest.
     """
     law = instance.law
     p = (instance.probabilities if law.steady else law.expected())[instance.edge_impressions]
-    order = np.lexsort((-z / np.maximum(p, 1e-300), instance.edge_ads))
+    keys = z / np.maximum(p, 1e-300) if keys is None else keys
+    order = np.lexsort((-keys, instance.edge_ads))
     ads = instance.edge_ads[order]
     if instance.extensions:
-        order = order[z[order] > 0]  # the others only raise the limit
+        order = order[keys[order] > 0]  # the others only raise the limit
         types, ads = instance.edge_impressions[order], instance.edge_ads[order]
         limits = capped_arrivals(law, types, edge_uses(instance)[order], _firsts(ads))
         return order, ads, running_sums(z[order], ads), limits
@@ -96,3 +102,17 @@ def star_cuts(family: str, instance: Instance, z: np.ndarray, floor: float) -> I
     order, centres, sums, limits = PREFIXES[family](instance, z)
     for prefix in worst_prefixes(sums - limits, centres, floor):
         yield star_cut(instance, family, order[prefix], limits[prefix.stop - 1])
+
+
+def chain_cuts(instance: Instance, z: np.ndarray, floor: float, gains: np.ndarray) -> Iterator[Cut]:
+    """The violated (7) on each ad's most gainful edges.
+
+    An ad on its own would fill every such prefix to its limit. With weights most are therefore
+    needed, and the most violated cut alone would find them a round at a time.
+    """
+    order, ads, sums, limits = right_star_prefixes(instance, z, gains)
+    over = np.flatnonzero((sums - limits > floor) & (gains[order] > 0))
+    for ends in np.split(over, np.flatnonzero(np.diff(ads[over])) + 1):
+        for end in ends[:: len(ends) // CHAIN_CUTS + 1].tolist():
+            edges = order[np.searchsorted(ads, ads[end]) : end + 1]
+            yield star_cut(instance, "right-star", edges, limits[end])
