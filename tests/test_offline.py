@@ -6,6 +6,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 from mixed import mixed_hindsight, mixed_instance
 from obm_gym import Instance, load_instance, offline_bound, sample_arrivals
+from obm_gym.ceilings.hindsight import matching, offline
 from test_optimum_extensions import VERA_BANERJEE
 
 
@@ -56,6 +57,42 @@ def test_a_capacity_equals_copies_of_the_ad(source, most):
     expected = [w[linear_sum_assignment(w, maximize=True)].sum() for w in episodes]
     assert bound.rewards == pytest.approx(expected, rel=1e-12)
     assert (instance.matrix(bound.z).sum(axis=0) <= capacities + 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_first_prices_lead_to_a_best_matching(seed):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 30, 2)
+    dense = np.outer(rng.random(n), rng.random(m)).round(1 + seed % 3) * (rng.random((n, m)) < 0.5)
+    instance, prices, matched = Instance(dense), rng.random(m) * (seed % 4) / 2, np.empty(n, int)
+    starts, stops = instance.indptr[:-1].copy(), instance.indptr[1:].copy()
+    ads, weights = instance.edge_ads.copy(), instance.edge_weights.copy()
+    matching.match_from(starts, stops, ads, weights, prices, matched)
+    edges, best = matched[matched >= 0], dense[linear_sum_assignment(dense, maximize=True)].sum()
+    assert (instance.edge_impressions[edges] == np.flatnonzero(matched >= 0)).all()
+    assert len(set(ads[edges])) == len(edges)
+    assert weights[edges].sum() == pytest.approx(best)
+    assert prices.sum() + (dense - prices).max(axis=1).clip(0).sum() == pytest.approx(best)
+
+
+def test_starting_from_the_usual_prices_changes_no_value(monkeypatch):
+    rng, guesses, usual = np.random.default_rng(0), [], offline._usual_prices
+    instance = Instance(np.outer(rng.random(50), rng.random(40)) + 0.01 * rng.random((50, 40)), 60)
+    monkeypatch.setattr(offline, "_usual_prices", lambda *a: guesses.append(usual(*a)) or usual(*a))
+    cold = offline_bound(instance, 20, ties="lowest").rewards
+    assert offline_bound(instance, 20).rewards == pytest.approx(cold, rel=1e-13)
+    assert guesses[0].any()
+
+
+@pytest.mark.parametrize("capacity", [1, 2])
+def test_ties_are_broken_as_asked(capacity):
+    instance = Instance([[1, 1], [1, 0], [0, 0]], 2, capacities=capacity)
+
+    def first_ad(ties):
+        return offline_bound(instance, arrivals=[[0, 2]] * 100, ties=ties).z[0]
+
+    assert (first_ad("lowest"), first_ad("fastest")) == (1, 0)
+    assert 0.3 < first_ad("random") < 0.7
 
 
 def test_a_long_log_of_distinct_impressions():

@@ -76,23 +76,82 @@ def match_heaviest(
     n_ads: int,
     matched: np.ndarray,
 ) -> None:
-    """Maximum weight, by shortest augmenting paths. Step s owns edges starts[s] to stops[s] - 1.
+    """Maximum weight, by shortest paths. Step s owns edges starts[s] to stops[s] - 1."""
+    match_from(starts, stops, ads, weights, np.zeros(n_ads), matched)
 
-    Ads carry prices. A new arrival bids until it, or someone it displaces, takes a free ad or
-    drops out with no profit left.
+
+@kernel
+def match_from(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    price: np.ndarray,
+    matched: np.ndarray,
+) -> int:
+    """The same from a guess of the ads' prices, which it corrects. Returns the edges scanned.
+
+    Any prices that are not negative give a best matching. Good ones make the paths short.
     """
-    holder, price = np.full(n_ads, -1, np.int64), np.zeros(n_ads)
+    m, steps = len(price), len(starts)
+    holder = np.full(m, -1, np.int64)
+    scans = _bid(np.arange(steps), starts, stops, ads, weights, price, holder, matched)
+    unsold, count = np.empty(m, np.int64), 0
+    for j in range(m):
+        unsold[count] = j
+        count += holder[j] < 0 and price[j] > 0
+    if count == 0:
+        return scans
+
+    # Those ads were priced too high. The sides swap, and they bid for the arrivals in turn.
+    firsts = np.zeros(m + 1, np.int64)
+    for step in range(steps):
+        for edge in range(starts[step], stops[step]):
+            firsts[ads[edge] + 1] += 1
+    for j in range(m):
+        firsts[j + 1] += firsts[j]
+    ends, taken = firsts[:-1].copy(), np.full(m, -1, np.int64)
+    others, edges = np.empty(firsts[m], np.int64), np.empty(firsts[m], np.int64)
+    rewards, profit, taker = np.empty(firsts[m]), np.zeros(steps), np.full(steps, -1, np.int64)
+    for step in range(steps):
+        for edge in range(starts[step], stops[step]):
+            j, at = ads[edge], ends[ads[edge]]
+            others[at], edges[at], rewards[at], ends[j] = step, edge, weights[edge], at + 1
+            if edge == matched[step]:
+                taken[j], taker[step], profit[step] = at, j, weights[edge] - price[j]
+    scans += _bid(unsold[:count], firsts[:-1], ends, others, rewards, profit, taker, taken)
+    for step in range(steps):
+        matched[step] = edges[taken[taker[step]]] if taker[step] >= 0 else -1
+    for j in range(m):
+        price[j] = max(0.0, rewards[taken[j]] - profit[others[taken[j]]]) if taken[j] >= 0 else 0.0
+    return scans
+
+
+@kernel
+def _bid(
+    roots: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    price: np.ndarray,
+    holder: np.ndarray,
+    matched: np.ndarray,
+) -> int:
+    """Each root bids until it, or someone it displaces, takes a free ad or has no profit left."""
+    n_ads, scans = len(price), 0
     distance = np.full(n_ads, np.inf)
     from_step, via = np.empty(n_ads, np.int64), np.empty(n_ads, np.int64)
     reached, settled = np.empty(n_ads, np.int64), np.zeros(n_ads, np.bool_)
     heap, place = np.empty(n_ads, np.int64), np.empty(n_ads, np.int64)
 
-    for root in range(len(starts)):
+    for root in roots:
         matched[root] = -1
         step, base, n_reached, size = root, 0.0, 0, 0
         # The cheapest end so far: `last_step` takes `last_edge`, or drops out if that is -1.
         best, last_step, last_edge = 0.0, root, -1
         while True:
+            scans += stops[step] - starts[step]
             for edge in range(U(starts[step]), U(stops[step])):
                 ad = U(ads[edge])
                 length = base + price[ad] - weights[edge]
@@ -125,6 +184,7 @@ def match_heaviest(
             if last_step == root:
                 break
             last_step, last_edge = from_step[ads[given_up]], via[ads[given_up]]
+    return scans
 
 
 @kernel

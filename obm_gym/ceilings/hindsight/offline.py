@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from obm_gym.ceilings.families import takes_families
-from obm_gym.ceilings.hindsight.matching import match_heaviest, match_most
+from obm_gym.ceilings.hindsight.matching import match_from, match_most
 from obm_gym.ceilings.hindsight.transport import assign_episodes
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import kernel, spans, thread_map
@@ -20,6 +20,8 @@ from obm_gym.instances.kernels import edge_totals
 from obm_gym.intervals import sampled
 from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
+
+PILOTS = 8  # episodes whose prices the others start from
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,11 +53,11 @@ def _heaviest(
     stops: np.ndarray,
     ads: np.ndarray,
     weights: np.ndarray,
-    n_ads: int,
+    prices: np.ndarray,
     matched: np.ndarray,
 ) -> None:
     for row in range(len(starts)):
-        match_heaviest(starts[row], stops[row], ads, weights, n_ads, matched[row])
+        match_from(starts[row], stops[row], ads, weights, prices.copy(), matched[row])
 
 
 @takes_families
@@ -77,7 +79,8 @@ def offline_bound(
         seed: The seed of the episodes.
         arrivals: Recorded episodes to use in their place: T types, or a row of T for each.
         ties: The order in which an arrival tries its ads: "fastest" (the least wanted first),
-            "lowest" or "random". It changes `z`, and never the value. Budgets ignore it.
+            "lowest" or "random". It changes `z`, and never the value. Budgets ignore it. Where
+            weights seldom tie, "fastest" also starts from the prices of a few first episodes.
 
     Returns:
         A sampled ceiling, with each episode's optimum in `rewards`.
@@ -88,7 +91,9 @@ def offline_bound(
     if relaxed:
         solve, size = partial(_relax, source), 50  # enough to pay for a model's first solve
     else:
-        solve = partial(_match, source, None if ties == "random" else _order(problem, ties))
+        edges = None if ties == "random" else _order(problem, ties)
+        prices = _usual_prices(source, edges) if ties == "fastest" else np.zeros(problem.n_ads)
+        solve = partial(_match, source, edges, prices)
         size = min(size, source.count // 200 + 1) if ties == "random" else size
     batches = spans(source.count, size)
     rewards, counts = [], np.zeros(problem.n_edges)
@@ -120,21 +125,47 @@ def _order(instance: Instance, ties: str, seed: int = 0) -> tuple[np.ndarray, ..
     return order, ads[order], instance.edge_weights[order]
 
 
-def _match(source: Episodes, edges: Any, span: range) -> tuple[np.ndarray, np.ndarray]:
+def _arrivals(source: Episodes, span: range) -> np.ndarray:
+    """Those who can pay most go first, so that few are displaced later."""
+    types, heaviest = source.arrivals(span), np.append(source.instance.heaviest_edges, 0)
+    if not source.instance.weighted:
+        return types
+    return np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
+
+
+def _usual_prices(source: Episodes, edges: Any) -> np.ndarray:
+    """The ads' mean prices in the first episodes, where starting from them pays, or else 0.
+
+    Where many weights are equal, such prices would overrule the order in which ties are broken.
+    """
+    instance, (_, ads, weights) = source.instance, edges
+    indptr, mean = instance.arrival_indptr, np.zeros(instance.n_ads)
+    if instance.supply or source.count < PILOTS or 4 * len(np.unique(weights)) <= len(weights):
+        return mean
+    for k in range(PILOTS if instance.weighted else 0):
+        types, prices = _arrivals(source, range(k, k + 1))[0], mean.copy()
+        starts, stops = indptr[types], indptr[types + 1]
+        scans = match_from(starts, stops, ads, weights, prices, np.empty_like(types))
+        if k == 0 and scans < 8 * (stops - starts).sum() + 10_000:
+            break
+        mean += (prices - mean) / (k + 1)
+    return mean
+
+
+def _match(
+    source: Episodes, edges: Any, prices: np.ndarray, span: range
+) -> tuple[np.ndarray, np.ndarray]:
     """Each episode's best reward, and each edge's uses. With no `edges`, ties are random."""
-    instance, types = source.instance, source.arrivals(span)
+    instance, types = source.instance, _arrivals(source, span)
+    indptr = instance.arrival_indptr
     order, ads, weights = edges or _order(instance, "random", span.start)
-    indptr, heaviest = instance.arrival_indptr, np.append(instance.heaviest_edges, 0)
-    if instance.weighted:
-        # Those who can pay most go first, so that few are displaced later.
-        types = np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
     if instance.capacities is not None:
         graph = (indptr, instance.edge_impressions, ads, weights, instance.capacities)
         rewards, uses = assign_episodes(types, *graph)
         return rewards, np.bincount(order, uses, len(order))
     matched = np.empty_like(types)
     if instance.weighted:
-        _heaviest(indptr[types], indptr[types + 1], ads, weights, instance.n_ads, matched)
+        _heaviest(indptr[types], indptr[types + 1], ads, weights, prices, matched)
     else:
         _most(types, indptr, ads, instance.n_ads, matched)
     return edge_totals(np.append(order, -1)[matched], instance.edge_weights)
@@ -159,10 +190,12 @@ def offline_cost(instance: Instance, episodes: int = 1) -> float:
     steps = instance.horizon
     edges = steps + float(instance.law.expected() @ np.diff(instance.indptr))
     if instance.budgets is not None:
-        return episodes * (1e-3 + 3e-8 * steps + 2e-7 * instance.n_edges**1.5)
+        solving = min(8e-8 * instance.n_edges**1.5, 3e-5 * instance.n_edges)
+        return episodes * (4e-4 + 2e-8 * steps + solving)
     if instance.capacities is not None:
         edges = min(edges, instance.n_edges)
-        return episodes * (3e-8 * steps + 3e-8 * edges * (10 + min(instance.n_ads, 100)))
+        paths = 50 + min(instance.n_ads, 100) / 2 if instance.weighted else 10
+        return episodes * (5e-8 * steps + 1e-8 * edges * paths)
     if instance.weighted:
         return episodes * 3e-9 * edges * (10 + min(steps, instance.n_ads, 4 * edges / steps + 100))
     return episodes * (3e-8 * steps + 5e-9 * edges * (1 + float(np.log10(1 + steps / 100))) ** 2)
