@@ -1,3 +1,4 @@
+import importlib
 import itertools
 import random
 
@@ -126,6 +127,27 @@ def test_a_wrapped_baseline_and_a_vouched_counter_are_scored_exactly():
     expected = evaluate(inner, WEIGHTED, exact=True).mean
     for agent in (inner.act, counting):
         assert evaluate(agent, WEIGHTED, exact=True).mean == pytest.approx(expected)
+
+
+def test_a_package_of_another_environment_is_not_taken_for_the_agents_data(tmp_path, monkeypatch):
+    (folder := tmp_path / "site-packages").mkdir()
+    (folder / "caching.py").write_text("calls = []\ndef note():\n    calls.append(1)\n")
+    monkeypatch.syspath_prepend(folder)
+    library = importlib.import_module("caching")
+    score = evaluate(lambda obs: library.note() or first_legal(obs), WEIGHTED, exact=True)
+    assert library.calls and score.mean == evaluate(first_legal, WEIGHTED, exact=True).mean
+
+
+def test_an_agent_that_holds_a_proxy_is_scored_exactly():
+    class Proxy:
+        __slots__ = ()
+
+        def __getattr__(self, name):
+            return first_legal
+
+    proxy = Proxy()
+    score = evaluate(lambda obs: proxy.anything(obs), WEIGHTED, exact=True)
+    assert score.mean == evaluate(first_legal, WEIGHTED, exact=True).mean
 
 
 def test_a_subclass_is_scored_on_its_own_rule_or_act():

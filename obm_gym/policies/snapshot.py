@@ -27,8 +27,9 @@ MOST_OBJECTS = 1_000_000
 
 def is_users_file(path: str) -> bool:
     """Whether an absolute path lies outside Python's, pip's, the system's and our own folders."""
-    ours = {"obm_gym", "obm_baselines"} & set(Path(path).parts)
-    return not ours and not path.startswith((*_LIBRARIES, "/proc/", "/sys/", "/dev/"))
+    # Packages may also come from another environment: the user's site, or the system's.
+    installed = {"obm_gym", "obm_baselines", "site-packages", "dist-packages"} & {*Path(path).parts}
+    return not installed and not path.startswith((*_LIBRARIES, "/proc/", "/sys/", "/dev/"))
 
 
 def is_users_module(name: str) -> bool:
@@ -103,7 +104,8 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield "", (value.gi_frame.f_lasti, dict(value.gi_frame.f_locals))
     elif not _SCRATCH.search(str(type(value).__module__)):
         yield "", (type(value).__mro__, getattr(value, "__func__", None))
-        for name, attribute in list(getattr(value, "__dict__", {}).items()):
+        attributes = getattr(value, "__dict__", None)  # a proxy may answer with anything
+        for name, attribute in list(attributes.items()) if isinstance(attributes, Mapping) else ():
             if not (is_ours(value) and name.endswith("_cache")):
                 yield name, attribute
         # Random generators, partials, methods, slots and the like show their data to pickle.
