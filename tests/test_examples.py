@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import obm_gym
+from test_recipes import RECIPES
 
 ROOT = Path(__file__).parent.parent
 # Each example's arguments for a short run, and the start of its last line.
@@ -17,7 +18,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+@pytest.mark.parametrize("name", sorted({p.name for p in ROOT.glob("examples/*.py")} - RECIPES))
 def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
     arguments, last = EXAMPLES[name]
     if arguments:

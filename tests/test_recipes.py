@@ -1,0 +1,161 @@
+"""The recipes in examples/, each skipped where its library is absent."""
+
+import re
+import runpy
+import socket
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import obm_gym
+from obm_baselines import make_agent
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+# Each one's library, and steps enough to pass greedy.
+TRAINING = {
+    "cleanrl_ppo.py": ("torch", 25_000),
+    "sb3_ppo.py": ("sb3_contrib", 25_000),
+    "tianshou_ppo.py": ("tianshou", 12_000),
+    "torchrl_ppo.py": ("torchrl", 25_000),
+}
+RECIPES = {*TRAINING, "train_across_graphs.py", "minari_dataset.py", "rllib_ppo.py"}
+SPEC = "random:n=5,m=4,p=0.6,weights=uniform,horizon=6"
+
+pytestmark = pytest.mark.filterwarnings("ignore:`\\w+` is set to None")  # Minari's, for metadata
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch, tmp_path):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    monkeypatch.setenv("RAY_ENABLE_AUTO_CONNECT", "0")  # or some calls start Ray by themselves
+    monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("It used the network."))
+
+
+@pytest.fixture
+def run(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+    return run
+
+
+@pytest.fixture
+def minari():
+    pytest.importorskip("jax")  # which Minari needs to record
+    return pytest.importorskip("minari")
+
+
+def printed_shares(capsys):
+    """Each agent's share of the optimum, given that none took an invalid action."""
+    pattern = r"^(\S+): (\S+) ± \S+ of the optimum, (\S+) invalid actions$"
+    rows = re.findall(pattern, capsys.readouterr().out, re.M)
+    assert {invalid for *_, invalid in rows} == {"0"}
+    return {name: float(share) for name, share, _ in rows}
+
+
+@pytest.mark.parametrize("name", TRAINING)
+def test_a_short_training_passes_the_baselines(name, run, capsys):
+    library, steps = TRAINING[name]
+    pytest.importorskip(library)
+    run(name, steps)
+    shares = printed_shares(capsys)
+    assert shares["ranking"] < shares["greedy"] < shares["ppo"] - 0.05 and shares["ppo"] <= 1
+
+
+def test_training_across_graphs_beats_greedy_on_unseen_ones(run, capsys):
+    pytest.importorskip("torch")
+    names = run("train_across_graphs.py", 40_000, 0, 20)
+    shares = printed_shares(capsys)
+    assert 1.05 * shares["greedy"] < shares["trained"] < 1.01
+    seen, unseen = (gym.make("OBM-v0", instance=names[key]).family for key in ("seen", "unseen"))
+    assert not {each.fingerprint for each in seen} & {each.fingerprint for each in unseen}
+
+
+def test_the_rllib_module_fits_the_spaces_and_applies_the_mask(monkeypatch, capsys):
+    """Ray is not started, because it then aims a socket at a public host to learn its address."""
+    monkeypatch.setattr(pytest.importorskip("ray"), "init", lambda *_, **__: pytest.fail("Ray"))
+    pytest.importorskip("ray.rllib")
+    torch = pytest.importorskip("torch")
+    recipe = runpy.run_path(str(EXAMPLES / "rllib_ppo.py"))  # not as __main__, which trains
+    config = recipe["config"]
+    envs = gym.make_vec(config.env, 8, config.gym_env_vectorize_mode, **config.env_config)
+    spec = config.rl_module_spec
+    spec.observation_space = envs.single_observation_space
+    spec.action_space = envs.single_action_space
+    module = spec.build()
+
+    obs, _ = envs.reset(seed=0)
+    for _ in range(40):
+        batch = {"obs": {key: torch.as_tensor(value) for key, value in obs.items()}}
+        assert envs.observation_space.contains(obs) and module.compute_values(batch).shape == (8,)
+        for forward in (module.forward_inference, module.forward_train, module.forward_exploration):
+            logits = forward(batch)["action_dist_inputs"]
+            assert np.array_equal(logits.softmax(-1) > 0, obs["action_mask"])
+        actions = module.get_exploration_action_dist_cls().from_logits(logits).sample()
+        obs, *_ = envs.step(actions.numpy())
+    recipe["report"](module)
+    assert list(printed_shares(capsys)) == ["ranking", "greedy", "ppo"]
+
+
+def test_the_minari_recipe_holds_the_episodes_that_evaluate_plays(minari, run, capsys):
+    for version in range(2):
+        names = run("minari_dataset.py", 180, "greedy")
+        instance, dataset = names["instance"], minari.load_dataset(f"obm-greedy-v{version}")
+        expected = obm_gym.evaluate(make_agent("greedy", instance), instance, 10, 1_000_000)
+        assert [episode.rewards.sum() for episode in dataset] == pytest.approx(expected.rewards)
+        share = expected.mean / obm_gym.optimum(instance).value
+        assert printed_shares(capsys)[dataset.id] == pytest.approx(share, abs=1e-4)
+
+
+def record(minari, env):
+    """Four episodes of the first legal action, as read back from the disk."""
+    env = minari.DataCollector(env)
+    for seed in range(4):
+        (obs, _), ended = env.reset(seed=seed), False
+        while not ended:
+            obs, _, ended, *_ = env.step(obs["action_mask"].argmax())
+    env.create_dataset("obm-v0", eval_env=env.env)
+    env.close()
+    return minari.load_dataset("obm-v0")
+
+
+@pytest.fixture
+def csv(tmp_path):
+    (path := tmp_path / "graph.csv").write_text("type,ad,weight\na,x,1\na,y,2\nb,y,3\n")
+    return path
+
+
+@pytest.mark.parametrize("source", ["spec", "file", "instance", "range", "list", "wrapped"])
+def test_minari_recovers_the_same_graph(source, minari, csv):
+    members = [obm_gym.load_instance(f"{SPEC},seed={seed}") for seed in range(3)]
+    env = {
+        "spec": lambda: gym.make("OBM-v0", instance=SPEC),
+        "file": lambda: gym.make("OBM-v0", instance=csv, horizon=5, capacities=2),
+        "instance": lambda: gym.make("OBM-v0", instance=obm_gym.Instance([[1, 2], [0, 3]], 4)),
+        "range": lambda: gym.make("OBMFlat-v0", instance=f"{SPEC},seed=3..9", observe=["weights"]),
+        "list": lambda: gym.make("OBM-v0", instance=members, observe=["graph"]),
+        "wrapped": lambda: obm_gym.MaskedObservation(gym.make("OBM-v0", instance=members[1])),
+    }[source]()
+    dataset = record(minari, env)
+    for again in (dataset.recover_environment(), dataset.recover_environment(eval_env=True)):
+        assert again.unwrapped.problem.fingerprint == env.unwrapped.problem.fingerprint
+        for seed, episode in enumerate(dataset):
+            obs, _ = again.reset(seed=seed)
+            assert all(
+                np.array_equal(obs[key], rows[0]) for key, rows in episode.observations.items()
+            )
+            assert [again.step(action)[1] for action in episode.actions] == list(episode.rewards)
+
+
+@pytest.mark.parametrize("source", ["{}", "subgraph:file={},n=2,m=2,seed=0..2"])
+def test_minari_says_that_a_file_has_changed(source, minari, csv):
+    record(minari, gym.make("OBM-v0", instance=source.format(csv)))
+    csv.write_text(csv.read_text().replace("3", "4"))
+    dataset = minari.load_dataset("obm-v0")
+    assert dataset.total_episodes == 4
+    with pytest.raises(ValueError, match="has changed"):
+        dataset.recover_environment()
