@@ -19,6 +19,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from scipy import sparse
+
 from obm_gym import load_instance
 
 DEGREE = 10  # edges per type, in all but the table, which is full
@@ -58,7 +60,7 @@ TEXT: dict[str, Callable[[int], Iterator[str]]] = {
     ),
     "konect": lambda n: numbered_lines(n, "% bip posweighted\n% {edges} {n} {n}\n"),
 }
-FORMATS = [*TEXT, "xlsx", "obm"]
+FORMATS = [*TEXT, "xlsx", "npz", "mat", "obm"]
 
 
 def write(form: str, n_edges: int, path: Path) -> None:
@@ -71,6 +73,12 @@ def write(form: str, n_edges: int, path: Path) -> None:
         for i, j, w in edges(n_edges):
             page.append([f"type{i}", f"ad{j}", w])
         book.save(path)
+    elif form in ("npz", "mat"):
+        from scipy import io
+
+        write("mtx", n_edges, path)
+        matrix = load_instance(path).weights
+        sparse.save_npz(path, matrix) if form == "npz" else io.savemat(path, {"weights": matrix})
     elif form == "obm":
         write("csv", n_edges, path)
         load_instance(path).save(path)

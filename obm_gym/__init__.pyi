@@ -28,6 +28,7 @@ from .policies.agent import Agent as Agent
 from .policies.batch import BatchPolicy as BatchPolicy
 from .policies.turn import Turn as Turn
 from .progress import report_progress as report_progress
+from .readers import ReadingWarning as ReadingWarning
 from .readers import from_networkx as from_networkx
 from .readers import from_pandas as from_pandas
 from .readers import read_arrivals as read_arrivals

@@ -26,14 +26,37 @@ _MARKS = (  # UTF-32 first, since its mark starts with that of UTF-16
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_OTHER_FORMATS = (
-    (rb"\xd0\xcf\x11\xe0", "an .xls or password-protected workbook. Save it as plain .xlsx"),
-    (rb"BZh[1-9]1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|\x1f\x8b", "compressed. Unpack it"),
-    (rb".{257}ustar[\0 ][0 ]", "a tar archive. Unpack it and name the graph's file"),
-    (rb"PAR1\x15|ARROW1\0|\x80[\x02-\x05]|\x93NUMPY", "binary. Load it in Python, or save a CSV"),
-    (rb'\s*(?:\{\s*"|\[\s*[\[{"])', "JSON. Save it as a CSV edge list"),
-    (rb"\s*<(?i:\?xml|!doctype|html|graphml)", "XML or HTML. Save it as a CSV edge list"),
-)
+_NETWORKX = "Read it with networkx.{}, and pass the graph to from_networkx".format
+_PANDAS = "Read it with pandas.{}, and pass the frame to from_pandas".format
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook. Save it as plain .xlsx",
+    rb"PK\x03\x04.{26}mimetype": "an OpenDocument spreadsheet. Save it as .xlsx",
+    rb"PK\x03\x04": "a zip, or an .xlsb workbook. Unpack it, or save it as .xlsx",
+    rb"BZh[1-9]1AY": "compressed with bzip2. Unpack it",
+    rb"\xfd7zXZ": "compressed with xz. Unpack it",
+    rb"7z\xbc\xaf|\x28\xb5\x2f\xfd|Rar!\x1a|\x1f\x8b": "7z, zstd, RAR or gzip data. Unpack it",
+    rb".{257}ustar[\0 ][0 ]": "a tar archive. Unpack it and name the graph's file",
+    rb"PAR1\x15": f"Parquet. {_PANDAS('read_parquet')}",
+    rb"ARROW1\0|FEA1": f"Feather (Arrow). {_PANDAS('read_feather')}",
+    rb"SQLite format 3\0": f"an SQLite database. {_PANDAS('read_sql')}",
+    rb"<stata_dta>": f"Stata data. {_PANDAS('read_stata')}",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded. Open it in Python if you trust it",
+    rb"MATLAB 7\.3|\x89HDF": "HDF5, as MATLAB 7.3 writes too. Save a .mat with -v7, or a CSV",
+    rb"\x93NUMPY|MATLAB 5": "a NumPy or MATLAB array. Load it in Python, and pass the values",
+    rb"RD[XA][23]\n|X\n\0\0\0": "R data (.rds or .RData). Save it with write.csv",
+    rb'\s*(?:\{\s*"|\[\s*[\[{"])': "JSON. Pass a frame or a NetworkX graph, or save a CSV",
+    rb"\s*<.{0,300}?\bgraphml\b": f"GraphML. {_NETWORKX('read_graphml')}",
+    rb"\s*<.{0,300}?\bgexf\b": f"GEXF. {_NETWORKX('read_gexf')}",
+    rb"\s*<(?i:\?xml|!doctype|html)": "XML or HTML. Save it as a CSV edge list",
+    rb"(?:(?:#|Creator|Version)[^\n]*\n)*\s*graph\s*\[": f"GML. {_NETWORKX('read_gml')}",
+    rb"\s*(?:strict )?(?:di)?graph\b[^\n,;']*\{\s": f"DOT. {_NETWORKX('nx_pydot.read_dot')}",
+    rb"(?:%[^\n]*\n)*\*(?i:vertices|network)": f"Pajek. {_NETWORKX('read_pajek')}",
+    rb">>(?:graph|sparse)6<<": f"graph6 or sparse6. {_NETWORKX('read_graph6 or read_sparse6')}",
+    rb"#[^\n]*\n# GMT ": f"an adjacency list. {_NETWORKX('read_adjlist')}",
+    rb"(?:c\b[^\n]*\n)*p [a-z]+ +\d+ +\d+\s+[cean]\b": "DIMACS. Save it as a CSV edge list",
+    rb"[^\n]*\n[ \d\r]+\n(?i:[rcpiq][suhzr][ae])(?: +\d+){3}": "Harwell-Boeing or "
+    "Rutherford-Boeing. Read it with scipy.io.hb_read, and pass the matrix to Instance",
+}
 # Western text has few accented letters in a row, and none of the pairs that UTF-8 makes.
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|\xe2\x80|[\x80-\xff]{4}"
@@ -46,7 +69,7 @@ def read_bytes(path: Path, origin: Origin) -> bytes:
     try:
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
-        _check_bytes(path.stat().st_size, origin)
+        check_bytes(path.stat().st_size, origin)
         if not zipped:
             return path.read_bytes()
         with gzip.open(path) as stream:
@@ -54,7 +77,7 @@ def read_bytes(path: Path, origin: Origin) -> bytes:
             size = 0
             while block := stream.read(2**22):
                 size += len(block)
-                _check_bytes(size, origin)
+                check_bytes(size, origin)
             stream.seek(0)
             return stream.read()
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
@@ -63,15 +86,15 @@ def read_bytes(path: Path, origin: Origin) -> bytes:
         raise origin.error(f"it cannot be read: {error.strerror}.") from None
 
 
-def _check_bytes(size: int, origin: Origin) -> None:
+def check_bytes(size: int, origin: Origin) -> None:
     limits.check_limit(f"bytes in {origin.name!r}", size, limits.MAX_FILE_BYTES)
     limits.check_memory(f"Reading {origin.name!r}", 4 * size, "Use a smaller file.")
 
 
 def decode(data: bytes, origin: Origin, options: Options, *, has_labels: bool = True) -> str:
     """The text of `data`, with accents composed and "\\n" for every line end."""
-    for start, what in _OTHER_FORMATS:
-        if re.match(start, data[:300], re.DOTALL):
+    for start, what in _OTHER_FORMATS.items():
+        if re.match(start, data[:2000].removeprefix(codecs.BOM_UTF8), re.DOTALL):
             raise origin.error(f"this file is {what}.")
     encoding = _encoding(data, origin, options, has_labels)
     try:

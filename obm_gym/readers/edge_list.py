@@ -7,22 +7,23 @@ from functools import partial
 
 import numpy as np
 
-from obm_gym.readers import names, stocks
+from obm_gym.readers import doubts, names, stocks
 from obm_gym.readers.edges import Edges
-from obm_gym.readers.first_row import check_first_row
 from obm_gym.readers.layout import Layout, matches
 from obm_gym.readers.numerals import is_number, parse_numbers
 from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin, count, show, show_all
+from obm_gym.readers.rows import show, show_all
+from obm_gym.readers.shapes import table_advice
 
 _CHOOSE = f"Name the impression, the ad and any weight, in that order, with {option('columns')}."
 
 
 def read_edge_list(layout: Layout, options: Options) -> Edges:
     origin = layout.sheet.origin
+    options.refuse("an edge list", "row_labels")
     stock = _stock_column(layout, options)
     chosen = _choose_columns(layout, options, stock)
-    layout.note_ignored([*chosen, *stock])
+    layout.choose([*chosen, *stock])
     if not options.stock:
         origin.notes += stocks.point_out(layout.name(k) for k in layout.used if k not in chosen)
     type_column, ad_column = chosen[:2]
@@ -53,34 +54,19 @@ def read_edge_list(layout: Layout, options: Options) -> Edges:
     if weight_column is not None:
         remedy = f"Correct it, or choose the columns with {option('columns')}."
         if layout.header is None and texts[0] and not is_number(texts[0]):
-            remedy = f"Correct it, or set {option('header', True)} if this row is a header."
+            remedy += f" If this row is a header, set {option('header', True)}."
         weights = parse_numbers(texts, lines, layout.sheet, options, "weight", remedy)
     edges = Edges(
         np.asarray(types), np.asarray(ads), weights, [*type_ids], [*ad_ids], lines.__getitem__
     )
     if stock:
         edges.stock = stocks.from_cells(stock_cells, edges.ad_labels, layout.sheet, options)
-    _check_labels(type_ids, edges.types, edges, origin)
-    _check_labels(ad_ids, edges.ads, edges, origin)
-    if shared := sum(label in ad_ids for label in type_ids):
-        origin.notes.append(
-            f"Types and ads are separate nodes, but share {count(shared, 'label')}."
-        )
-    if layout.header is None and options.header is None:
-        check_first_row(edges, layout, texts)
-    return edges
-
-
-def _check_labels(ids: dict[str, int], ends: np.ndarray, edges: Edges, origin: Origin) -> None:
-    for label in sorted(names.SPREADSHEET_ERRORS):
-        if label in ids:
-            line = edges.line_of(int((ends == ids[label]).argmax()))
+    for ids, ends in ((type_ids, edges.types), (ad_ids, edges.ads)):
+        for label in sorted(ids.keys() & names.SPREADSHEET_ERRORS):
+            line = edges.line_of(int((ends == ids[label]).argmax())) or 0
             raise origin.error(f"{show(label)} is a spreadsheet error, not a label.", line)
-    twins = (label for label in ids if label.endswith(".0") and label[:-2] in ids)
-    if twin := next(twins, None):
-        origin.notes.append(f"Labels are text, so {show(twin)} and {show(twin[:-2])} differ.")
-    if rounded := next((label for label in ids if "E+" in label and is_number(label)), None):
-        origin.notes.append(f"A spreadsheet may have rounded labels such as {show(rounded)}.")
+    doubts.check_edge_list(edges, layout, options, texts)
+    return edges
 
 
 def _stock_column(layout: Layout, options: Options) -> list[int]:
@@ -99,19 +85,21 @@ def _choose_columns(layout: Layout, options: Options, stock: list[int]) -> list[
         if len(set(chosen)) < len(chosen):
             raise layout.error(f"{option('columns')} names one column twice.")
         return chosen
-    used = [column for column in layout.used if not layout.is_index(column) and column not in stock]
+    used = [k for k in layout.used if not layout.is_index(k) and k not in stock]
+    used = used[:3] if layout.ends_in_time() else used
+    doubts.check_delimiters(layout, used)
     if len(used) < 2:
         split = f" Set {option('delimiter')} if they are there." if layout.sheet.delimiter else ""
         raise layout.error(
             f"an edge needs two columns, impression and ad, but the first row is "
             f"{show_all(layout.header or layout.sample[0])}.{split}"
         )
-    chosen = _by_name(layout, used) if layout.header else used
+    chosen = _by_name(layout, used, options) if layout.header else used
     if len(chosen) > 3:
-        raise _unclear(layout, f"there are {len(chosen)} columns and no header")
+        raise _unclear(layout, options, f"there are {len(chosen)} columns and no header")
     standard = names.is_standard(layout.header or [])
     if not standard and not options.format and any(map(layout.has_fractions, chosen[:2])):
-        raise _unclear(layout, "a column that would hold labels has numbers with decimals")
+        raise _unclear(layout, options, "a column that would hold labels has numbers with decimals")
     if not standard or any(names.key(layout.name(k)) not in names.WEIGHT for k in chosen[2:]):
         roles = zip(chosen, ("the impression type", "the ad", "the weight"), strict=False)
         read = ", ".join(f"{layout.describe(column)} as {role}" for column, role in roles)
@@ -119,24 +107,32 @@ def _choose_columns(layout: Layout, options: Options, stock: list[int]) -> list[
     return chosen
 
 
-def _by_name(layout: Layout, used: list[int]) -> list[int]:
-    keys = {column: names.key(layout.name(column)) for column in used}
-
-    named = partial(layout.named, used)
+def _by_name(layout: Layout, used: list[int], options: Options) -> list[int]:
+    named, unclear = partial(layout.named, used), partial(_unclear, layout, options)
     types, ads = named(names.IMPRESSION), named(names.AD)
     if not (types and ads):
         types, ads = named({"source"}), named({"target"})
     if not (types and ads):
         types, ads = named(names.TYPES), named(names.ADS)
-    weights = named(names.WEIGHT, names.WEIGHTS)
+    lacking = 2 - len(types + ads)
+    # Row numbers do not repeat, so a column that only looks like them may be the missing side.
+    spare = [k for k in layout.used if layout.is_index(k) and not layout.is_distinct(k)]
+    weights = named(names.WEIGHT, names.WEIGHTS) or [
+        k
+        for k in sorted(used + spare)[2 * (lacking > 0) :]
+        if names.is_weight(layout.name(k)) and _may_be_weights(layout.values(k))
+    ]
     for role, found in (("impression", types), ("ad", ads), ("weight", weights)):
         if len(found) > 1:
-            raise _unclear(layout, f"{show_all(map(layout.name, found))} may each be the {role}")
-    others = [column for column in used if column not in types + ads + weights]
-    lacking = 2 - len(types + ads)
-    if len(others) > lacking:
-        aside = names.BOOKKEEPING | names.CAPACITIES | names.BUDGETS
-        others = [column for column in others if keys[column] not in aside]
+            raise unclear(f"{show_all(map(layout.name, found))} may each be the {role}")
+    others = [k for k in used if k not in types + ads + weights]
+    if len(others + spare) > lacking:
+        kept = [
+            k
+            for k in others
+            if not _is_aside(layout, k, lacking > 0 and k in used[:2] and len(used) < 4)
+        ]
+        others = next((c for c in (kept, sorted(kept + spare)) if len(c) >= lacking), others)
     if lacking:
         # Names that say nothing leave the usual order: impression, ad, weight.
         ends_in_weight = (
@@ -145,17 +141,29 @@ def _by_name(layout: Layout, used: list[int]) -> list[int]:
             and others[-1] > max(types + ads, default=0)
             and layout.is_numeric(others[-1])
         )
-        if len(others) != lacking and not ends_in_weight:
+        late = any(_is_aside(layout, k, False) and k > min(weights, default=k) for k in others)
+        if (len(others) != lacking and not ends_in_weight) or late:
             shown = show_all(map(layout.name, used), 12)
-            raise _unclear(layout, f"it is not clear which of {shown} are the impression and ad")
+            raise unclear(f"it is not clear which of {shown} are the impression and ad")
         types = types or [others.pop(0)]
         ads = ads or [others.pop(0)]
-    if not weights:
-        weights = [k for k in others if _may_be_weights(layout.values(k))]
-        third = len(others) == 1 and others[0] > max(types + ads)
-        if weights and (not third or keys[weights[0]] in names.DOUBTFUL):
-            raise _unclear(layout, f"{layout.describe(weights[0])} may or may not be the weight")
+    if not weights and (weights := [k for k in others if _may_be_weights(layout.values(k))]):
+        name, third = layout.describe(weights[0]), len(others) == 1 and others[0] > max(types + ads)
+        if not third or names.key(layout.name(weights[0])) in names.DOUBTFUL:
+            raise unclear(f"{name} may or may not be the weight")
+        if not lacking:  # the file's other names are usual ones
+            keep, drop = (
+                option("columns", layout.positions(types + ads + w)) for w in (weights, [])
+            )
+            layout.sheet.origin.doubt(f"Took {name} as the weight. Set {keep} if so, else {drop}.")
     return types + ads + weights
+
+
+def _is_aside(layout: Layout, column: int, leading: bool) -> bool:
+    """Whether a column is no part of an edge. A `leading` one is more likely to be a side."""
+    word, numbers = names.key(layout.name(column)), _may_be_weights(layout.values(column))
+    beside = names.CAPACITIES | names.BUDGETS if numbers else names.REMARKS
+    return word in names.BOOKKEEPING or (word in beside and not leading)
 
 
 def _may_be_weights(values: list[str]) -> bool:
@@ -163,8 +171,8 @@ def _may_be_weights(values: list[str]) -> bool:
     return 2 * sum(map(is_number, filled)) >= len(filled) > 0
 
 
-def _unclear(layout: Layout, cause: str) -> ValueError:
-    table = f"For a table with a row per impression type, set {option('format', 'table')}."
-    guessed = layout.header and not names.names_both_sides(layout.header)
-    data = f" If this row is an edge, set {option('header', False)}." if guessed else ""
-    return layout.error(f"{cause}. {_CHOOSE} {table}{data}")
+def _unclear(layout: Layout, options: Options, cause: str) -> ValueError:
+    if names.names_both_sides(layout.header or []):
+        return layout.error(f"{cause}. {_CHOOSE}")
+    data = f" If this row is an edge, set {option('header', False)}." * bool(layout.header)
+    return layout.error(f"{cause}. {_CHOOSE} {table_advice(layout, options)}{data}")

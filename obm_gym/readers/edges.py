@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from obm_gym.readers.rows import Origin, count, show
 from obm_gym.readers.stocks import not_found
 
 PATTERN_NOTE = "Kept only the pattern: every edge has weight 1."
+_BYTES_PER_NODE = 150  # mostly its label, once something reads it
 
 
 @dataclass
@@ -30,13 +30,110 @@ class Edges:
     ad_labels: Sequence[Any]
     line_of: Callable[[int], int | None]  # where entry k is written
     stock: np.ndarray | None = None  # (ads,) what `Options.stock_name` gives
+    mirror: int = 0  # the sign of each entry's mirror image, if the source says that it has one
+    multiple: bool = False  # whether the source says that repeats and weights count an edge
 
     def describe(self, k: int) -> str:
         ends = self.type_labels[self.types[k]], self.ad_labels[self.ads[k]]
         return f"the edge from {show(str(ends[0]))} to {show(str(ends[1]))}"
 
 
+def numbered_edges(
+    types: np.ndarray,
+    ads: np.ndarray,
+    weights: np.ndarray,
+    shape: tuple[int, int],
+    line_of: Callable[[int], int | None],
+    base: int = 1,
+) -> Edges:
+    return Edges(
+        types, ads, weights, range(base, shape[0] + base), range(base, shape[1] + base), line_of
+    )
+
+
+def check_shape(n: int, m: int, entries: int, origin: Origin) -> None:
+    """Refuse the size that a header declares, before anything of that size is made."""
+    limits.check_size(n, m, entries)
+    if not (n and m):
+        raise origin.error(f"a graph needs a type and an ad, and this one is {n} by {m}.")
+    limits.check_memory(f"Reading {origin.name!r}", (n + m) * _BYTES_PER_NODE, "Use fewer nodes.")
+
+
+def joint_nodes(edges: Edges) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
+    """The labels and each edge's two ends, if one label is one node on both sides."""
+    if edges.type_labels == edges.ad_labels:
+        return edges.type_labels, edges.types, edges.ads
+    ids = {label: k for k, label in enumerate(edges.type_labels)}
+    ads = np.array([ids.setdefault(label, len(ids)) for label in edges.ad_labels])
+    return [*ids], edges.types, ads[edges.ads]
+
+
+def colouring(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray | None, int]:
+    """Which pairs to turn so that each node has one side, if any do, and the number of cycles.
+
+    The first pair of each connected piece stays as it is.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    # Two copies of each node, with every edge crossing between them, stay apart if it has a side.
+    ends = np.r_[first, second], np.r_[second, first] + n
+    count, piece = connected_components(
+        sparse.coo_array((np.ones(len(ends[0])), ends), (2 * n,) * 2)
+    )
+    own, other = piece[first], piece[first + n]
+    if (own == other).any():
+        return None, 0
+    _, starts, at = np.unique(np.minimum(own, other), return_index=True, return_inverse=True)
+    return own != own[starts][at], len(first) - n + count // 2
+
+
+def _arranged(edges: Edges, origin: Origin, options: Options) -> Edges:
+    """The edges from types to ads, as `options.pairs` or else the source says."""
+    pairs = options.pairs or ("mirrored" if edges.mirror else "listed")
+    if pairs == "listed":
+        return edges
+    if options.stock_name:
+        raise origin.error(f"with {option('pairs', pairs)}, give the {options.stock} by label.")
+    if pairs == "reversed":
+        return replace(
+            edges,
+            types=edges.ads,
+            ads=edges.types,
+            type_labels=edges.ad_labels,
+            ad_labels=edges.type_labels,
+        )
+    labels, first, second = joint_nodes(edges)
+    if pairs == "bipartite":
+        if (flips := colouring(first, second, len(labels))[0]) is None:
+            raise origin.error(f"the nodes do not split into two sides. Change {option('pairs')}.")
+        left, types = np.unique(np.where(flips, second, first), return_inverse=True)
+        right, ads = np.unique(np.where(flips, first, second), return_inverse=True)
+        sides = [labels[k] for k in left.tolist()], [labels[k] for k in right.tolist()]
+        origin.notes.append("Took the first node of each connected piece as an impression type.")
+        return Edges(types, ads, edges.weights, *sides, edges.line_of, multiple=edges.multiple)
+    # Each image follows its entry, so that "first" and "last" agree in both directions.
+    at = np.repeat(np.arange(len(first)), np.where(first == second, 1, 2))
+    image = np.diff(at, prepend=-1) == 0
+    types, ads = np.where(image, second[at], first[at]), np.where(image, first[at], second[at])
+    weights = edges.weights[at] * np.where(image, edges.mirror or 1, 1)
+    origin.notes.append(
+        f"Each entry also gives its mirror image, but for {option('pairs', 'listed')}."
+    )
+    return Edges(
+        types,
+        ads,
+        weights,
+        labels,
+        labels,
+        lambda k: edges.line_of(int(at[k])),
+        None,
+        1,
+        edges.multiple,
+    )
+
+
 def build_instance(edges: Edges, origin: Origin, options: Options) -> Instance:
+    edges = _arranged(edges, origin, options)
     shape = len(edges.type_labels), len(edges.ad_labels)
     limits.check_size(*shape, len(edges.weights))
     if options.stock_name and edges.stock is None:
@@ -46,11 +143,17 @@ def build_instance(edges: Edges, origin: Origin, options: Options) -> Instance:
         edges.weights = (edges.weights != 0).astype(np.float64)
         origin.notes.append(PATTERN_NOTE)
     kept, weights = _merge_repeats(edges, origin, options)
+    if edges.multiple and weights.max() > 1 and not options.duplicates:
+        origin.doubt(
+            f"Took the number of times that an edge occurs as its weight. Set "
+            f"{option('duplicates', 'sum')} to keep that, or {option('pattern', True)} for 1."
+        )
     if zeros := int((weights == 0).sum()):
         origin.notes.append(f"Left out {count(zeros, 'edge')} of weight 0; their nodes remain.")
     matrix = sparse.coo_array((weights, (edges.types[kept], edges.ads[kept])), shape=shape)
     if lonely := shape[0] - np.count_nonzero(np.bincount(matrix.row[weights > 0])):
         origin.notes.append(f"Kept {count(int(lonely), 'impression type')} without any edge.")
+    origin.warn()
     return Instance(
         matrix,
         impression_labels=edges.type_labels,
@@ -87,7 +190,7 @@ def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.n
     if len(starts) == len(order):
         return order, weights
     sizes = np.diff(starts, append=len(order))
-    rule = "max" if options.pattern else options.duplicates
+    rule = "max" if options.pattern else options.duplicates or ("sum" if edges.multiple else None)
     if rule is None:
         firsts = np.repeat(starts, sizes)
         if (clashes := np.flatnonzero(weights != weights[firsts])).size:
@@ -99,19 +202,22 @@ def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.n
         combine = {"max": np.maximum, "min": np.minimum}.get(str(rule), np.add)
         merged = combine.reduceat(weights, starts) / (sizes if rule == "mean" else 1)
     repeats = count(len(order) - len(starts), "repeat")
-    how = f"taking the {rule} of the weights" if options.duplicates else "counting each edge once"
-    origin.notes.append(f"Merged {repeats} of an earlier edge, {how}.")
+    if rule or edges.mirror:  # where a pair is listed both ways, its images repeat it
+        origin.notes.append(f"Merged {repeats} of an earlier edge, taking the {rule or 'first'}.")
+    else:
+        origin.doubt(
+            f"Merged {repeats} of an earlier edge, counting it once. Set "
+            f"{option('duplicates', 'first')} to keep that, or {option('duplicates', 'sum')}."
+        )
     return order[starts], merged
 
 
 def _clash(edges: Edges, origin: Origin, first: int, second: int) -> ValueError:
-    line, table = edges.line_of(first), ""
-    labels = (*edges.type_labels[:3], *edges.ad_labels[:3])
-    if all(re.fullmatch(r"[01](\.0+(e\+00)?)?", str(label)) for label in labels):
-        table = f" If the rows are a table of types by ads, set {option('format', 'table')}."
+    line = edges.line_of(first)
     return origin.error(
         f"{edges.describe(second)} has weight {edges.weights[second]} here and "
         f"{edges.weights[first]} {f'on {origin.unit} {line}' if line else 'elsewhere'}. Say how "
-        f"to combine repeats with {option('duplicates')}: {', '.join(DUPLICATES)}.{table}",
+        f"to combine repeats with {option('duplicates')}: {', '.join(DUPLICATES)}."
+        + "".join(f" {doubt}" for doubt in origin.doubts),
         edges.line_of(second),
     )

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import io
 import os
+import zipfile
 from collections.abc import Container
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from obm_gym import storage
 from obm_gym.instances.instance import Instance
-from obm_gym.readers import konect, matrix_market, names
+from obm_gym.readers import arrays, doubts, names, numbered
 from obm_gym.readers.decoding import decode, read_bytes, unicode_form
 from obm_gym.readers.delimited import read_delimited
 from obm_gym.readers.edge_list import read_edge_list
 from obm_gym.readers.edges import build_instance
-from obm_gym.readers.layout import find_layout, matches
+from obm_gym.readers.header import find_layout
+from obm_gym.readers.layout import matches
 from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin, Sheet
-from obm_gym.readers.table import is_table, read_table
-from obm_gym.readers.workbook import IsHeader, is_zip, read_workbook
+from obm_gym.readers.rows import Origin, Sheet, as_text, show_all
+from obm_gym.readers.shapes import is_table
+from obm_gym.readers.table import read_table
+from obm_gym.readers.workbook import IsHeader, read_workbook
 
-_FORMAT_NAMES = {"mtx": "a Matrix Market file", "konect": "a KONECT file"}
+_NUMBERED = {
+    "mtx": ("a Matrix Market file", numbered.read_matrix_market),
+    "konect": ("a KONECT file", numbered.read_konect),
+}
+_NUMBERED_OPTIONS = ("format", "encoding", "duplicates", "pairs")
 
 
 def existing_file(source: storage.PathLike, advice: str = "") -> Path:
@@ -42,30 +52,74 @@ def read_graph(path: Path, options: Options) -> Instance:
     """Read a graph from a file in any of the formats."""
     origin = Origin(path.name)
     data = read_bytes(path, origin)
-    form = _numbered_format(data, origin, options)
-    if form is None:
-        sheet = _sheet(data, origin, options, names.names_both_sides, ())
+    if (form := _binary_format(data, origin)) in ("npy", "npz", "mat"):
+        return _array_instance(data, str(form), origin, options)
+    start = data[: 2**16].decode(unicode_form(data) or "utf-8", "replace").lstrip("\ufeff")
+    if not start.strip() and len(data) <= 2**16:
+        raise origin.error("the file is empty. Export it again.")
+    start = start.replace("\r\n", "\n").replace("\r", "\n")
+    origin.comments, form = doubts.leading_comments(start), options.format
+    # As an edge list, a Matrix Market file's line of sizes would become an edge.
+    if numbered.MATRIX_MARKET.match(start):
+        if form not in (None, "mtx"):
+            raise origin.error(f"this is a Matrix Market file. Leave out {option('format')}.")
+        form = "mtx"
+    elif numbered.KONECT.match(start):
+        form = form or "konect"
+    elif not form and doubts.declared_counts(start):
+        trial = Origin(origin.name, comments=origin.comments)
+        with suppress(ValueError):  # if the counts do not fit, an edge list says so
+            options.allow_only("", *_NUMBERED_OPTIONS)
+            edges = numbered.read_konect(decode(data, trial, options), trial, options)
+            form = "konect"
+        if form:
+            return build_instance(edges, trial, options)
+    form = form or ("mtx" if origin.name.lower().endswith((".mtx", ".mtx.gz")) else None)
+    if form in _NUMBERED:
+        what, read = _NUMBERED[form]
+        options.allow_only(what, *_NUMBERED_OPTIONS)
+        text = decode(data, origin, options, has_labels=False)
         del data
-        return sheet_instance(sheet, options)
-    options.allow_only(_FORMAT_NAMES[form], "format", "encoding", "duplicates")
-    text = decode(data, origin, options, has_labels=False)
+        return build_instance(read(text, origin, options), origin, options)
+    sheet = _sheet(data, origin, options, names.names_both_sides, ())
     del data
-    if form == "mtx":
-        edges = matrix_market.read_matrix_market(text, origin, options)
-    else:
-        edges = konect.read_konect(text, origin)
-    return build_instance(edges, origin, options)
+    return sheet_instance(sheet, options)
+
+
+def _array_instance(data: bytes, form: str, origin: Origin, options: Options) -> Instance:
+    listed = options.format == "edges" or options.columns
+    own = ("columns", "duplicates") if listed else ()
+    options.allow_only(f"a .{form} file", "format", "sheet", "pairs", *own)
+    matrix = arrays.read_array(data, form, origin, options)
+    if options.format in _NUMBERED or (listed and hasattr(matrix, "nnz")):
+        raise origin.error(f"this holds a matrix. Leave out {option('format')} and any columns.")
+    if not listed:
+        return build_instance(arrays.matrix_edges(matrix, origin, options), origin, options)
+    rows = ((k, list(map(as_text, row.tolist()))) for k, row in enumerate(matrix, 1))
+    origin.unit = "row"
+    return sheet_instance(Sheet(origin, rows), replace(options, header=False))
 
 
 def sheet_instance(sheet: Sheet, options: Options) -> Instance:
     """Read rows as an edge list or as a table."""
+    top, *rest = (cells for _, cells in sheet.head)
+    if len(top) < 4 and all(map(str.isdecimal, top)) and rest and options.header is None:
+        widths = {len(cells) for cells in rest}
+        if len(top) not in widths and len(widths) == 1 and rest[0][-1] and rest[0][0].isdecimal():
+            raise sheet.origin.error(
+                f"{show_all(top)} differs in length from the rows below. If it gives the numbers "
+                f"of nodes or edges above a list of edges, set {option('format', 'mtx')}. If it "
+                f"names the ads, set {option('header', True)} and {option('format', 'table')}.",
+                sheet.head[0][0],
+            )
     layout = find_layout(sheet, options.header, options.columns or (), names.names_both_sides)
-    is_edges = options.columns or (
-        options.stock_name and matches(layout.header or [], options.stock_name)
-    )
-    form = options.format or ("edges" if is_edges or not is_table(layout) else "table")
-    read = read_table if form == "table" else read_edge_list
-    return build_instance(read(layout, options), sheet.origin, options)
+    if options.format or options.row_labels is not None:
+        table = options.format != "edges"
+    else:
+        stocked = options.stock_name and matches(layout.header or [], options.stock_name)
+        table = not (options.columns or stocked) and is_table(layout, options)
+    edges = (read_table if table else read_edge_list)(layout, options)
+    return build_instance(edges, sheet.origin, options)
 
 
 def open_sheet(
@@ -80,26 +134,22 @@ def open_sheet(
 def _sheet(
     data: bytes, origin: Origin, options: Options, is_header: IsHeader, labels: Container[str]
 ) -> Sheet:
-    if is_zip(data):
+    if _binary_format(data, origin) == "xlsx":
         options.refuse("a workbook", "encoding", "delimiter")
         return read_workbook(data, origin, options.sheet, is_header)
     options.refuse("a text file", "sheet")
     return read_delimited(decode(data, origin, options), origin, options, labels)
 
 
-def _numbered_format(data: bytes, origin: Origin, options: Options) -> str | None:
-    """The format, if it is Matrix Market or KONECT."""
-    start = data[:2048].decode(unicode_form(data) or "utf-8", "replace").lstrip("\ufeff")
-    if not start.strip() and len(data) <= 2048:
-        raise origin.error("the file is empty. Export it again.")
-    found = None
-    if matrix_market.BANNER.match(start):
-        found = "mtx"
-    elif konect.BANNER.match(start):
-        found = "konect"
-    # As an edge list, a Matrix Market file's line of sizes would become an edge.
-    if found == "mtx" and options.format not in (None, "mtx"):
-        raise origin.error(f"this is a Matrix Market file. Leave out {option('format')}.")
-    if options.format:
-        return options.format if options.format in _FORMAT_NAMES else None
-    return "mtx" if origin.name.lower().endswith((".mtx", ".mtx.gz")) else found
+def _binary_format(data: bytes, origin: Origin) -> str | None:
+    """The suffix of a workbook or a saved array, told by its content."""
+    if data.startswith(b"PK\x03\x04"):
+        with origin.guard("workbook or zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.namelist()
+        if all(name.endswith(".npy") for name in members):
+            return "npz"
+        return "xlsx" if "xl/workbook.xml" in members else None
+    version_4 = origin.name.lower().endswith(".mat") and b"\0\0" in data[:4]  # it has no mark
+    if data.startswith(b"MATLAB 5.0") or version_4:
+        return "mat"
+    return "npy" if data.startswith(b"\x93NUMPY") else None

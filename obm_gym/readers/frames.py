@@ -30,7 +30,14 @@ def from_pandas(
 ) -> Instance:
     """Read an edge list, or a table with types as its index and ads as its columns.
 
-    The options are those of `load_instance`. In a table, NaN means no edge.
+    Args:
+        frame: A pandas DataFrame. In a table, NaN means no edge.
+        format, columns, decimal, duplicates, pattern: As in `load_instance`, which takes a frame
+            with its other options too. Positions do not count the index.
+        name: What reports call the instance.
+
+    Returns:
+        The instance, with what was assumed in its `notes`.
     """
     if not is_frame(frame):
         raise ValueError(f"from_pandas takes a DataFrame, not {type(frame).__name__}.")
@@ -41,7 +48,9 @@ def from_pandas(
 
 
 def read_frame(frame: Any, options: Options, name: str = "frame") -> Instance:
-    options.allow_only("a frame", "format", "columns", "decimal", "duplicates")
+    options.allow_only(
+        "a frame", "format", "columns", "decimal", "duplicates", "pairs", "row_labels"
+    )
     if options.format not in (None, "edges", "table"):
         raise ValueError(f"For a frame, {option('format')} is 'edges' or 'table'.")
     return sheet_instance(frame_sheet(frame, name, options.columns or ()), options)
@@ -51,7 +60,7 @@ def frame_sheet(frame: Any, name: str, wanted: Sequence[Column]) -> Sheet:
     """The rows that `frame.to_csv()` would write."""
     origin = Origin(name, "row")
     if frame.columns.nlevels > 1:
-        raise origin.error("the columns have several levels. Keep one, with droplevel(axis=1).")
+        raise origin.error("the columns have several levels. Keep one, with droplevel(0, axis=1).")
     if 0 in frame.shape:
         raise origin.error("it is empty.")
     limits.check_size(n_edges=len(frame))

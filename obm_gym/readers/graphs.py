@@ -36,10 +36,15 @@ def from_networkx(
     """Read a bipartite graph, keeping the order of its nodes and the isolated ones.
 
     Args:
+        graph: A NetworkX graph of any class.
         impressions: The nodes that are impression types; the others are ads. Default: those
             whose "bipartite" attribute is 0, or in a directed graph those that edges leave.
         weight: The edge attribute that holds rewards, or None to give each edge 1.
         duplicates, pattern: As in `load_instance`.
+        name: What reports call the instance. Default: the graph's name.
+
+    Returns:
+        The instance, labelled with the nodes as text.
     """
     if not is_graph(graph):
         raise ValueError(f"from_networkx takes a NetworkX graph, not {type(graph).__name__}.")
@@ -109,7 +114,10 @@ def _weights(graph: Any, weight: str | None, origin: Origin) -> np.ndarray:
         if weight not in (None, "weight"):
             raise origin.error(f"no edge has the attribute {weight!r}. Correct weight=.")
         if weight and present:
-            origin.notes.append(f"No edge has a 'weight', so each is 1; ignored {listed}.")
+            origin.doubt(
+                f"No edge has a 'weight', so each is 1; ignored {listed}. Name the attribute, or "
+                "None, with from_networkx(graph, weight=...)."
+            )
         return np.ones(len(graph.edges))
     values = []
     for u, v, value in graph.edges(data=weight):

@@ -9,7 +9,8 @@ from typing import Any
 from obm_gym.readers import names
 from obm_gym.readers.files import open_sheet
 from obm_gym.readers.frames import frame_sheet, is_frame
-from obm_gym.readers.layout import Layout, find_layout
+from obm_gym.readers.header import find_layout
+from obm_gym.readers.layout import Layout
 from obm_gym.readers.numerals import is_number, parse_numbers
 from obm_gym.readers.options import Options, option
 from obm_gym.readers.rows import Origin, Sheet, as_text, clean, show, show_all
@@ -101,7 +102,7 @@ def _from_sheet(
     sheet: Sheet, layout: Layout, index: LabelIndex, kind: str, options: Options
 ) -> tuple[Entries, Origin, str]:
     label_column, value_column = _columns(layout, index, kind)
-    layout.note_ignored([label_column, value_column])
+    layout.choose([label_column, value_column])
     found, texts, lines = [], [], []
     for line, cells in layout.rows():
         label = cells[label_column]

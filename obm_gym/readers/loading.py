@@ -43,11 +43,13 @@ def load_instance(
     format: str | None = None,
     columns: str | Sequence[str | int] | None = None,
     header: bool | None = None,
+    row_labels: bool | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     duplicates: str | None = None,
+    pairs: str | None = None,
     pattern: bool = False,
     probabilities: Any = None,
     log: Any = None,
@@ -58,8 +60,9 @@ def load_instance(
 ) -> Instance:
     """Return the instance that a spec, a file, a pandas frame or a NetworkX graph describes.
 
-    Whatever had to be assumed is in the result's `notes`. A source that can be read in two ways
-    raises a `ValueError` that names the option to set, and so does an option that cannot apply.
+    Whatever had to be assumed is in the result's `notes`. A guess that could change the numbers
+    also issues a `ReadingWarning`. A source that reads as well in two ways raises a `ValueError`.
+    Both name the option to set.
 
     Args:
         source: A spec such as "cycle:n=10", a path, a frame, a graph or an `Instance`.
@@ -68,11 +71,14 @@ def load_instance(
         format: "edges", "table", "mtx" or "konect".
         columns: The impression, ad and optional weight columns, by name or position from 1.
         header: Whether a row names the columns.
+        row_labels: Whether a table's first column names the types.
         encoding: That of a text file, such as "cp1251".
-        delimiter: One character, "tab" or "space".
+        delimiter: One character, "tab", "space", "::", or several marks such as ";,".
         decimal: The decimal mark, "." or ",".
-        sheet: The sheet of a workbook, by name or position from 1.
+        sheet: The sheet of a workbook, by name or position from 1, or an array's name.
         duplicates: How repeated edges combine: "sum", "mean", "max", "min", "first" or "last".
+        pairs: Read each pair as "listed", "reversed", "mirrored" (both ways), or "bipartite"
+            (turned so that each node has one side). Default: as listed or as the file declares.
         pattern: Give every non-zero entry weight 1.
         probabilities: Probabilities or counts: a file or mapping by label, or one per type. A
             dense or sparse (K, n) array gives the probabilities of K periods.
@@ -90,11 +96,13 @@ def load_instance(
         format=format,
         columns=columns,
         header=header,
+        row_labels=row_labels,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
         sheet=sheet,
         duplicates=duplicates,
+        pairs=pairs,
         pattern=pattern,
     )
     if horizon is not None:
@@ -137,6 +145,7 @@ def load_instance(
             if in_periods and not horizon and instance.horizon == instance.n_impressions:
                 horizon = steps
             changes["probabilities"], notes = chances, origin.named_notes()
+            origin.warn()
         if is_labelled(stock):
             ads = LabelIndex(instance.ad_labels, ads=True)
             entries, origin, _ = read_labelled(stock, ads, kind, borrowed)
@@ -199,11 +208,11 @@ def _without_own_options() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if not re.search(r"\(--(no-header|header|delimiter|sheet)\)", str(error)):
+        if not re.search(r"\(--(no-header|header|delimiter|sheet)[ )]", str(error)):
             raise
         raise ValueError(
             f"{error} That option reaches only the graph's file, so save this one as a CSV of "
-            "its own, with a header that names the column 'impression'."
+            "its own, with a header that names the labels 'impression' or 'ad'."
         ) from None
 
 

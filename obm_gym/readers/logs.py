@@ -13,8 +13,9 @@ from obm_gym.instances.instance import Instance
 from obm_gym.readers import names
 from obm_gym.readers.files import open_sheet
 from obm_gym.readers.frames import frame_sheet, is_frame
+from obm_gym.readers.header import find_layout
 from obm_gym.readers.labels import LabelIndex
-from obm_gym.readers.layout import Layout, find_layout
+from obm_gym.readers.layout import Layout
 from obm_gym.readers.numerals import is_number
 from obm_gym.readers.options import Column, Options, make_options, option, parse_column
 from obm_gym.readers.rows import Origin, Sheet
@@ -37,19 +38,25 @@ def read_arrivals(
     Args:
         source: A text file, workbook or frame with a row per arrival, or a sequence of labels.
             A label that `instance` lacks is an error.
+        instance: Its impression labels are looked up.
         column: The name, or position from 1, of the column that holds the labels.
         header, encoding, delimiter, sheet: As in `load_instance`.
+
+    Returns:
+        An int64 array with an entry for each arrival.
     """
     options = make_options(header=header, encoding=encoding, delimiter=delimiter, sheet=sheet)
-    return read_log(source, instance, column, options)[0]
+    arrivals, origin = read_log(source, instance, column, options)
+    origin.warn()
+    return arrivals
 
 
 def read_noted_arrivals(
     source: Any, instance: Instance, column: Column | None = None
 ) -> tuple[np.ndarray, list[str]]:
-    """As `read_arrivals`, with each thing that the reader assumed."""
+    """As `read_arrivals`, with each thing that it assumed and that `instance` has not noted."""
     arrivals, origin = read_log(source, instance, column, Options())
-    return arrivals, origin.named_notes()
+    return arrivals, [note for note in origin.named_notes() if note not in instance.notes]
 
 
 def read_log(
@@ -84,7 +91,7 @@ def _from_sheet(
 ) -> np.ndarray:
     layout = _layout(sheet, index, wanted, header)
     column = layout.locate(wanted[0], _SETTING) if wanted else _find_column(layout, index)
-    layout.note_ignored([column])
+    layout.choose([column])
     types = array("q")
     for line, cells in layout.rows():
         found = index.get(cells[column])
@@ -111,10 +118,10 @@ def _layout(sheet: Sheet, index: LabelIndex, wanted: list[Column], header: bool 
         # Beside numbered types, an unknown 0 may mean that the log counts from another start.
         unnamed = first == ["0"] and "0" not in index and not any(map(is_number, index.labels))
         header = by_pandas or known or over_numbers or unnamed
-        if first == ["0"] and "0" in index:
-            sheet.origin.notes.append(
-                "Found no header, so '0' is the first arrival. If pandas wrote it as the "
-                "column's number, rename it 'impression'."
+        if first == ["0"] and "0" in index and not wanted:
+            sheet.origin.doubt(
+                "Found no header, so '0' is the first arrival. If pandas wrote it as the column's "
+                "number, rename it 'impression'; if not, set log_column=1 (--log-column 1)."
             )
     layout = find_layout(sheet, header, wanted, index.is_header)
     for line, cells in sheet.head[: max(layout.start - 1, 0)]:

@@ -20,6 +20,8 @@ ADS = AD | _words(
     "ads advert advertisement advertiser target tgt dst dest destination to right col column v j "
     "node2 offline item product campaign bidder"
 )
+# These name the two ends of an edge in any graph, bipartite or not.
+ENDS = _words("source src from left u i node1 target tgt dst dest destination to right v j node2")
 WEIGHT = _words("weight weights")
 WEIGHTS = WEIGHT | _words(
     "w wt reward rewards value val bid price score rating revenue profit payoff utility cpc cpm"
@@ -31,11 +33,13 @@ BOOKKEEPING = _words("id index key edge no time timestamp ts date datetime year 
 DOUBTFUL = PROBABILITIES | _words("cost distance dist rank length duration")
 CAPACITIES = _words("capacity capacities adcapacity quota")
 BUDGETS = _words("budget budgets adbudget dailybudget totalbudget")
+REMARKS = _words("comment comments note notes remark remarks description memo")
 # These mark a header but give no side: either of a task and a worker may be the one to arrive.
 _NEUTRAL = _words(
     "task worker job machine driver rider buyer seller student school name label node"
 )
 _ALL = TYPES | ADS | WEIGHTS | COUNTS | BOOKKEEPING | DOUBTFUL | CAPACITIES | BUDGETS | _NEUTRAL
+ASIDE = BOOKKEEPING | CAPACITIES | BUDGETS | REMARKS  # columns that are no part of an edge
 
 TOTALS = _words("total totals grandtotal sum all")
 BLANK = frozenset({"", "NA"})  # R writes an empty cell as NA
@@ -56,9 +60,24 @@ def is_known(name: str) -> bool:
     return len(word := key(name)) > 1 and word in _ALL
 
 
+def is_weight(name: str) -> bool:
+    """Whether a word of `name` means a weight and none says otherwise, as in "Bid Value"."""
+    words = {key(name), *map(str.lower, re.findall("[A-Z]?[a-z]{2,}|[A-Z]{2,}", name[:100]))}
+    return bool(words & WEIGHTS) and not words & (BOOKKEEPING | COUNTS | DOUBTFUL)
+
+
 def is_unnamed(name: str) -> bool:
     """Whether `name` is what pandas or a spreadsheet puts above an index."""
     return name in ("", "#") or bool(re.fullmatch(r"Unnamed: \d+(\.\d+)?", name))
+
+
+def is_missing(text: str) -> bool:
+    return not (word := key(text)) or word in MISSING or text.startswith("#")
+
+
+def shape(text: str) -> str:
+    """What the members of a series, such as u1 and u2, have in common."""
+    return re.sub(r"\d+", "0", text)
 
 
 def find(cells: list[str], words: frozenset[str]) -> list[int]:

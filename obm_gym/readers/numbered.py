@@ -1,4 +1,8 @@
-"""Lines of plain numbers, as Matrix Market and KONECT files hold under their headers."""
+"""Files whose nodes are numbers up to a declared size: Matrix Market, KONECT and their kin.
+
+NumPy parses the entries. `scipy.io.mmread` would allocate whatever a header claims, and could
+not say on which line a negative or repeated entry is.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,22 @@ from itertools import islice
 import numpy as np
 
 from obm_gym import limits
+from obm_gym.readers import doubts
 from obm_gym.readers.decoding import lines
-from obm_gym.readers.edges import Edges
+from obm_gym.readers.edges import Edges, check_shape, numbered_edges
+from obm_gym.readers.options import Options, option
 from obm_gym.readers.rows import Origin, count, show
 
+# Network Repository writes this banner with a single %.
+MATRIX_MARKET = re.compile(r"\s*%+ ?MatrixMarket\b(.*)", re.IGNORECASE)
+KONECT = re.compile(
+    r"\s*%[^\S\n]*(bip|sym|asym)[^\S\n]+(\w*(?:weighted|positive|signed|dynamic|rating)\w*)"
+)
+_VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
+_MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A
 )
-_BYTES_PER_NODE = 150  # mostly its label, once something reads it
 
 
 @dataclass
@@ -28,19 +40,32 @@ class Body:
     origin: Origin
     skip: int = 0
 
+    def __post_init__(self) -> None:
+        self.start, self.first = next(self.lines(), (0, ""))
+        # Only a mark after the first number separates. One further on may be a decimal comma.
+        self.delimiter = mark[1] if (mark := re.match(r"\d+ *([,;])", self.first)) else None
+        self.words = [word.strip() for word in self.first.split(self.delimiter)]
+
     def lines(self) -> Iterator[tuple[int, str]]:
         bare = ((at, line.partition("%")[0].strip()) for at, line in enumerate(lines(self.text), 1))
-        return islice((entry for entry in bare if entry[1]), self.skip, None)
+        return islice((entry for entry in bare if entry[1] and entry[1][0] != "#"), self.skip, None)
 
     def line_of(self, k: int) -> int:
         return next(islice(self.lines(), k, None))[0]
 
-    def read(self, width: int, declared: int | None) -> np.ndarray:
-        """All the entries, as an array of `width` columns."""
+    def sizes(self) -> list[int]:
+        """The first line, if it is all whole numbers."""
+        whole = all(re.fullmatch("[0-9]{1,100}", word) for word in self.words)
+        return list(map(int, self.words)) if whole else []
+
+    def read(self, width: int | None, declared: int | None) -> np.ndarray:
+        """All the entries, in `width` columns, or else in two to four."""
+        width = width or min(max(len(self.words), 2), 4)
         entries = np.empty((0, width))
-        if next(self.lines(), None):
+        if self.first:
             try:
-                entries = np.loadtxt((line for _, line in self.lines()), comments=None, ndmin=2)
+                rows = (line for _, line in self.lines())
+                entries = np.loadtxt(rows, comments=None, delimiter=self.delimiter, ndmin=2)
             except ValueError:
                 raise self._fault(width) from None
         if entries.shape[1] != width:
@@ -56,59 +81,151 @@ class Body:
     def _fault(self, width: int) -> ValueError:
         expected = f"expected {count(width, 'number')}"
         for at, line in self.lines():
-            words = line.split()
+            words = [word.strip() for word in line.split(self.delimiter)]
             if len(words) != width or not all(map(_NUMBER.fullmatch, words)):
-                return self.origin.error(
-                    f"{expected}, not {show(line)}. The file is damaged or cut short, or its "
-                    "header is wrong.",
-                    at,
-                )
+                cause = "The file is damaged or cut short, or its header is wrong."
+                return self.origin.error(f"{expected}, not {show(line)}. {cause}", at)
         return self.origin.error(f"{expected} on each line, with plain spaces between them.")
 
-    def nodes(self, values: np.ndarray, size: int, what: str) -> np.ndarray:
-        """Node numbers that run from 1 to `size`, as indices."""
-        bad = ~((values >= 1) & (values <= size) & (values == np.floor(values)))
-        if bad.any():
-            k = int(bad.argmax())
-            raise self.origin.error(
-                f"the {what} {values[k]:.15g} is not a whole number from 1 to {size:,}. Correct "
-                "it or the header.",
-                self.line_of(k),
+    def edges(
+        self, entries: np.ndarray, weights: np.ndarray, shape: tuple[int, int], side: str, base: int
+    ) -> Edges:
+        """The edges whose ends, numbered from `base`, are the first two columns of `entries`."""
+        for values, size, what in zip(entries.T, shape, side.split(","), strict=False):
+            bad = ~((values >= base) & (values < base + size) & (values == np.floor(values)))
+            if bad.any():
+                raise self.origin.error(
+                    f"the {what} {values[bad][0]:.15g} is not a whole number from {base} to "
+                    f"{base + size - 1:,}. Correct it or the header.",
+                    self.line_of(int(bad.argmax())),
+                )
+        types, ads = entries[:, :2].T.astype(np.int64) - base
+        return numbered_edges(types, ads, weights, shape, self.line_of, base)
+
+
+def read_matrix_market(text: str, origin: Origin, options: Options) -> Edges:
+    """Rows are impression types and columns are ads."""
+    head, banner = Body(text, origin), MATRIX_MARKET.match(text)
+    if not banner and options.format and 0 < len(head.sizes()) < 4:
+        return _read_sized(Body(text, origin, skip=1), head.sizes())
+    match banner[1].lower().split() if banner else []:
+        case ["matrix", "coordinate" | "array" as form, field, symmetry] if (
+            field in _VALUES and symmetry in _MIRROR and (form, field) != ("array", "pattern")
+        ):
+            dense, n_values, mirror = form == "array", _VALUES[field], _MIRROR[symmetry]
+        case _:
+            first = text.lstrip()[:100].partition("\n")[0]
+            ways = f"Set {option('format', 'edges')} if all lines are edges"
+            ways += f", or {option('format', 'mtx')} if the first has sizes" * bool(head.sizes())
+            raise origin.error(
+                "a Matrix Market file starts like '%%MatrixMarket matrix coordinate real general', "
+                f"not {show(first)}. {'Correct it' if banner else ways}.",
+                1,
             )
-        return values.astype(np.int64) - 1
+    if n_values == 2 and not options.pattern:
+        raise origin.error(f"rewards cannot be complex. Set {option('pattern', True)}.", 1)
+    try:
+        if len(head.sizes()) != 3 - dense:
+            expected = "rows and columns" if dense else "rows, columns and entries"
+            message = f"expected the numbers of {expected}, not {show(head.first)}."
+            raise origin.error(message, head.start)
+        return _read_matrix(Body(text, origin, skip=1), head.sizes(), n_values, mirror)
+    except ValueError:
+        # Some collections replace the line of sizes with a comment of counts.
+        counts = doubts.declared_counts(text)
+        if dense or not counts or head.sizes() == [*counts[1:], counts[0]]:
+            raise
+        return _read_matrix(head, [*counts[1:], counts[0]], n_values, mirror)
 
 
-def check_shape(n: int, m: int, entries: int, origin: Origin) -> None:
-    """Refuse the size that a header declares, before anything of that size is made."""
-    limits.check_size(n, m, entries)
-    if not (n and m):
-        raise origin.error(f"a graph needs a type and an ad, and this one is {n} by {m}.")
-    limits.check_memory(f"Reading {origin.name!r}", (n + m) * _BYTES_PER_NODE, "Use fewer nodes.")
+def _read_matrix(body: Body, sizes: list[int], n_values: int, mirror: int) -> Edges:
+    n, m, *listed = sizes
+    check_shape(n, m, sum(listed), body.origin)
+    if mirror and n != m:
+        raise body.origin.error(f"a symmetric matrix is square, not {n:,} by {m:,}.")
+    declared = listed[0] if listed else n * (n + mirror) // 2 if mirror else n * m
+    entries = body.read(n_values + 2 * len(listed), declared)
+    weights = entries[:, -1] if n_values else np.ones(len(entries))
+    if n_values == 2:
+        weights = np.abs(entries[:, -2:]).max(axis=1)
+    if listed:
+        edges = body.edges(entries, weights, (n, m), "row,column", 1)
+    else:  # an array lists each column from the top, or from the diagonal if it is symmetric
+        tops = np.arange(m) + (mirror < 0) if mirror else np.zeros(m, np.int64)
+        starts = np.cumsum(n - tops) - (n - tops)
+        at = np.flatnonzero(weights)
+        ads = np.searchsorted(starts, at, side="right") - 1
+        types = at - starts[ads] + tops[ads]
+        edges = numbered_edges(types, ads, weights[at], (n, m), lambda k: body.line_of(int(at[k])))
+    edges.mirror = mirror
+    return edges
 
 
-def numbered_edges(
-    body: Body,
-    ends: tuple[np.ndarray, np.ndarray],
-    weights: np.ndarray,
-    shape: tuple[int, int],
-    mirror: int = 0,
-    positions: np.ndarray | None = None,
-) -> Edges:
-    """Edges with nodes labelled from 1. `mirror` is the sign of each entry's mirror image, or 0.
+def read_konect(text: str, origin: Origin, options: Options) -> Edges:
+    """Perhaps "% bip unweighted", perhaps "% edges nodes" or "% edges types ads", then edges."""
+    banner, counts = KONECT.match(text), doubts.declared_counts(text)
+    kind, weighting = banner.groups() if banner else ("bip", "")
+    if weighting == "dynamic":
+        raise origin.error("this lists changes to a graph over time. Export one state of it.", 1)
+    if counts:
+        check_shape(counts[1], counts[2], counts[0], origin)
+    body = Body(text, origin)
+    entries = body.read(None, counts[0] if counts else None)
+    if not (banner or options.format) and entries.shape[1] == counts[2] > 2 and not entries.all():
+        raise origin.error("the counts may be the shape of a table.")
+    edges = _plain_edges(body, entries, counts[1:], kind != "bip", from_zero=not banner)
+    edges.mirror = int(kind == "sym")
+    if not (banner or options.format):
+        edges = _in_order_of_appearance(edges)
+    if weighting == "positive":  # KONECT's word for edges that may occur many times
+        edges.multiple = True
+    elif weighting in ("", "unweighted") and not (options.format or options.pattern):
+        ways = option("pattern", True), option("format", "konect")
+        doubts.check_times(edges.weights, origin, *ways)
+    return edges
 
-    `positions` says which of the body's entries each edge is, when some were left out.
-    """
-    types, ads = ends
-    at = np.arange(len(types)) if positions is None else positions
-    if mirror:
-        # Each image follows its entry, so that "first" and "last" agree in both directions.
-        copies = np.where(types == ads, 1, 2)
-        types, ads, weights, at = (np.repeat(values, copies) for values in (*ends, weights, at))
-        images = (np.cumsum(copies) - 1)[copies == 2]
-        types[images], ads[images] = ads[images], types[images]
-        weights[images] *= mirror
-        body.origin.notes.append(
-            "The file is symmetric, so each entry also gives its mirror image."
+
+def _in_order_of_appearance(edges: Edges) -> Edges:
+    """If every node has an edge the counts add nothing, so the file reads as any edge list."""
+    sides = (edges.types, edges.type_labels), (edges.ads, edges.ad_labels)
+    orders = [np.argsort(np.unique(ends, return_index=True)[1]) for ends, _ in sides]
+    if any(len(order) < len(labels) for order, (_, labels) in zip(orders, sides, strict=True)):
+        return edges
+    types, ads = (np.argsort(order)[ends] for order, (ends, _) in zip(orders, sides, strict=True))
+    left, right = ((order + edges.type_labels[0]).tolist() for order in orders)
+    return Edges(types, ads, edges.weights, left, right, edges.line_of)
+
+
+def _read_sized(body: Body, numbers: list[int]) -> Edges:
+    """Edges below a line of sizes, in whichever order fits them."""
+    entries = body.read(None, None)
+    shapes = doubts.fitting_shapes(numbers, entries[:, 0], entries[:, 1])
+    if not shapes:
+        raise body.origin.error(
+            f"the sizes {numbers} do not fit the {count(len(entries), 'edge')} below them. The "
+            "file is cut short, or they are not sizes."
         )
-    labels = range(1, shape[0] + 1), range(1, shape[1] + 1)
-    return Edges(types, ads, weights, *labels, lambda k: body.line_of(int(at[k])))
+    return _plain_edges(body, entries, shapes[0], square=False, from_zero=True)
+
+
+def _plain_edges(
+    body: Body, entries: np.ndarray, shape: list[int], square: bool, from_zero: bool
+) -> Edges:
+    """Entries of two nodes, perhaps a weight and perhaps a time."""
+    notes = body.origin.notes
+    if not len(entries):
+        raise body.origin.error("there are no edges; the file is empty or cut short.")
+    base = 0 if from_zero and not entries[:, :2].all() else 1
+    highest = np.nan_to_num(entries[:, :2].max(axis=0)).clip(1 - (not base), limits.MAX_NODES)
+    n, m = shape or (int(node) + 1 - base for node in highest)
+    n, m = (max(n, m),) * 2 if square else (n, m)
+    check_shape(n, m, len(entries), body.origin)
+    weights = entries[:, 2] if entries.shape[1] > 2 else np.ones(len(entries))
+    edges = body.edges(entries, weights, (n, m), "left node,right node", base)
+    source = "the header" if shape else "the highest nodes"
+    notes.append(f"Took the size, {n:,} by {m:,}, from {source}. Nodes count from {base}.")
+    if square:
+        notes.append("The graph is not bipartite, so each node is both a type and an ad.")
+    if entries.shape[1] == 4:
+        notes.append("Ignored the timestamps.")
+    return edges

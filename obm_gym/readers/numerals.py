@@ -20,6 +20,9 @@ _FORMS = {".": re.compile(_FORM.format(",", ".")), ",": re.compile(_FORM.format(
 _GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _PLAIN = {mark: re.compile(f"[-+0-9eE{mark}]*") for mark in ".,"}
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TIME = re.compile(
+    r"(?:[3-9]|[1-3]\d)\d{8}(?:\d{3})*(?:\.\d+)?|(?:19|20)\d\d[01]\d[0-3]\d|\d{4}-\d\d-\d\d.*"
+)
 _TRUTH = {"true": "1", "false": "0"}
 _UNITS = "%$€£¥"
 
@@ -36,6 +39,16 @@ def is_fraction(text: str) -> bool:
         form.fullmatch(bare) and not float(bare.translate(_GROUPING[mark])).is_integer()
         for mark, form in _FORMS.items()
     )
+
+
+def is_numbering(cells: list[str], least: int = 2) -> bool:
+    """Whether a row is 0, 1, 2, ..., which pandas writes above columns without names."""
+    return len(cells) >= least and cells == list(map(str, range(len(cells))))
+
+
+def is_time(text: str) -> bool:
+    """Whether `text` is a date, or the seconds or a part of them from 1970 to about 1980-2100."""
+    return bool(_TIME.fullmatch(text))
 
 
 def parse_numbers(
@@ -83,10 +96,9 @@ def _points_may_group(texts: list[str], sheet: Sheet) -> bool:
 def _split(text: str) -> tuple[str, str]:
     """A cell's digits, and the sign of currency or percent beside them."""
     if not text.isascii():
-        # Full-width digits and no-break spaces, but not NFKC's reading of "2²" as 22.
-        text = "".join(
-            unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in text
-        ).replace("\u2212", "-")
+        # Full-width digits, but not NFKC's reading of "2²" as 22.
+        wide = (unicodedata.normalize("NFKC", c) if c >= "\uff00" else c for c in text)
+        text = "".join(wide).replace("\u2212", "-")
     if text and text[-1] in _UNITS:
         return text[:-1].rstrip(), text[-1]
     if text and text[0] in _UNITS:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from obm_gym.errors import one_of, whole_number
 
 FORMATS = ("edges", "table", "mtx", "konect")
 DUPLICATES = ("sum", "mean", "max", "min", "first", "last")
+PAIRS = ("listed", "reversed", "mirrored", "bipartite")
+MARKS = "\t;,|"  # the delimiters that are detected; the earlier are less likely to be in a cell
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
 _DELIMITERS = {
     "tab": "\t",
@@ -21,8 +23,6 @@ _DELIMITERS = {
     "space": WHITESPACE,
     "whitespace": WHITESPACE,
 }
-_SETTINGS = "format columns header encoding delimiter decimal sheet duplicates".split()  # noqa: SIM905
-_FLAGS = {"format": "--input-format", "log_column": "--log-column"}
 
 Column = str | int  # a name, or a position from 1
 
@@ -34,11 +34,13 @@ class Options:
     format: str | None = None
     columns: tuple[Column, ...] | None = None
     header: bool | None = None
+    row_labels: bool | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     sheet: Column | None = None
     duplicates: str | None = None
+    pairs: str | None = None
     pattern: bool = False
     # "capacities" or "budgets", and the column, row or node attribute that gives them, if any.
     stock: str = ""
@@ -57,22 +59,22 @@ class Options:
 
     def allow_only(self, what: str, *names: str) -> None:
         """Raise if an option other than `names` and `pattern` is set."""
-        self.refuse(what, *(name for name in _SETTINGS if name not in names))
+        settings = [field.name for field in fields(self)]
+        self.refuse(what, *(s for s in settings[: settings.index("pattern")] if s not in names))
 
 
 def make_options(**given: Any) -> Options:
     """Check what the user passed, and bring it to one spelling."""
     values = {name: value for name, value in given.items() if value is not None}
-    for name, choices in (("format", FORMATS), ("duplicates", DUPLICATES), ("decimal", ".,")):
-        if name in values:
-            one_of(f"value of {option(name)}", values[name], choices)
-    for name in ("header", "pattern"):
-        if name in values:
-            if values[name] not in (True, False):
-                raise ValueError(f"{name} must be True or False, not {values[name]!r}.")
-            values[name] = bool(values[name])
+    choices = {"format": FORMATS, "duplicates": DUPLICATES, "pairs": PAIRS, "decimal": ".,"}
     checks = {"columns": _columns, "encoding": _encoding, "delimiter": _delimiter, "sheet": _sheet}
-    values.update({name: check(values[name]) for name, check in checks.items() if name in values})
+    for name, value in values.items():
+        if name in choices:
+            one_of(f"value of {option(name)}", value, choices[name])
+        elif name not in checks and value not in (True, False):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
+        else:
+            values[name] = checks.get(name, bool)(value)
     options = Options(**values)
     if options.pattern:
         options.refuse("a pattern, in which every edge has weight 1", "duplicates")
@@ -81,12 +83,14 @@ def make_options(**given: Any) -> Options:
 
 def option(name: str, value: Any = None) -> str:
     """An option as both Python and the command spell it, such as "header=True (--header)"."""
-    flag = _FLAGS.get(name, f"--{name}")
+    flag = "--input-format" if name == "format" else f"--{name.replace('_', '-')}"
     if value is None:
         return f"{name}= ({flag})"
     if isinstance(value, bool):
-        return f"{name}={value} ({flag if value else '--no-' + name})"
-    return f"{name}={value!r} ({flag} {shlex.quote(value)})"
+        return f"{name}={value} ({flag if value else '--no' + flag[1:]})"
+    return (
+        f"{name}={value!r} ({flag} {shlex.quote(repr(value)[1:-1] if chr(9) in value else value)})"
+    )
 
 
 def parse_column(column: Any) -> Column:
@@ -125,9 +129,12 @@ def _encoding(encoding: Any) -> str:
 
 def _delimiter(delimiter: Any) -> str:
     mark = _DELIMITERS.get(delimiter, delimiter) if isinstance(delimiter, str) else ""
-    if len(mark) != 1 or mark in '"\r\n\0':
+    mark = mark.replace("\\t", "\t")
+    several = mark == "::" or len(set(mark) & set(MARKS + WHITESPACE)) == len(mark) > 1
+    if not several and (len(mark) != 1 or mark in '"\r\n\0'):
         raise ValueError(
-            f"{option('delimiter')} takes one character, 'tab' or 'space'; got {delimiter!r}."
+            f"{option('delimiter')} takes one character, 'tab', 'space', '::', or several marks "
+            f"such as ';,'; got {delimiter!r}."
         )
     return str(mark)
 

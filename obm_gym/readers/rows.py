@@ -5,15 +5,27 @@ from __future__ import annotations
 import datetime
 import math
 import numbers
+import re
+import sys
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
 
+from obm_gym.errors import TooLargeError
+
 SAMPLE = 200  # the rows from which a layout is inferred
+_SPACES = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 Row = tuple[int, list[str]]  # its number in the source, and its trimmed cells
+
+
+class ReadingWarning(UserWarning):
+    """A source was read by a guess that could change the numbers. It names what settles it."""
 
 
 class Exact(str):
@@ -29,10 +41,35 @@ class Origin:
     name: str
     unit: str = "line"
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # the notes that deserve a warning
+    comments: str = ""  # at the top of a text file
 
     def error(self, message: str, line: int | None = None) -> ValueError:
         place = f", {self.unit} {line}" if line else ""
         return ValueError(f"{self.name!r}{place}: {message}")
+
+    def doubt(self, message: str) -> None:
+        self.notes.append(message)
+        self.doubts.append(message)
+
+    def warn(self) -> None:
+        """Issue the doubts, as from the first caller outside the package."""
+        level = 1
+        while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("obm_gym."):
+            level += 1
+        for doubt in self.doubts:
+            warnings.warn(f"{self.name!r}: {doubt}", ReadingWarning, stacklevel=level)
+
+    @contextmanager
+    def guard(self, what: str) -> Iterator[None]:
+        """Report whatever a library's parser raises as damage. A panic in Rust is no Exception."""
+        try:
+            yield
+        except (TooLargeError, KeyboardInterrupt, SystemExit, GeneratorExit):
+            raise
+        except BaseException as error:
+            message = f"the {what} is damaged or cut short ({show(str(error))}). Save it again."
+            raise self.error(message) from None
 
     def named_notes(self) -> list[str]:
         """The notes of a file that is not the graph's, each saying which it is about."""
@@ -62,9 +99,14 @@ def cell(cells: list[str], column: int) -> str:
     return cells[column] if column < len(cells) else ""
 
 
+def plain_spaces(text: str) -> str:
+    """`text` with an ordinary space for each unusual one, and without those of no width."""
+    return text if text.isascii() else _INVISIBLE.sub("", _SPACES.sub(" ", text))
+
+
 def clean(text: str) -> str:
-    """A label in the form that is compared: trimmed, with accents composed."""
-    return unicodedata.normalize("NFC", text).strip()
+    """A label in the form that is compared: trimmed, with plain spaces and accents composed."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", plain_spaces(text))).strip()
 
 
 def as_text(value: Any) -> str:
@@ -75,9 +117,9 @@ def as_text(value: Any) -> str:
         return ""
     if isinstance(value, bool):
         return str(value)
-    if isinstance(value, int | numbers.Integral):
+    if not isinstance(value, float) and isinstance(value, int | numbers.Integral):
         return Exact(value)
-    if isinstance(value, float | numbers.Real):
+    if isinstance(value, (float, numbers.Real)):
         number = float(value)
         return "" if number != number else Exact(repr(number).removesuffix(".0"))
     if isinstance(value, datetime.datetime):

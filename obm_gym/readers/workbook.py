@@ -1,158 +1,163 @@
-"""One sheet of an .xlsx workbook as rows."""
+"""One sheet of an .xlsx workbook as rows, parsed by calamine."""
 
 from __future__ import annotations
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 from obm_gym import limits
-from obm_gym.errors import TooLargeError
 from obm_gym.readers.options import Column, option
 from obm_gym.readers.rows import Exact, Origin, Row, Sheet, as_text, show, show_all
 
 MAX_WORKBOOK_BYTES = 512 * 2**20  # after decompression
 MAX_ROWS = 1_048_576  # as in Excel
-MAX_CELLS = 100_000_000  # with the empty ones left of a filled one
+MAX_CELLS = 100_000_000  # from A1 to the last filled row and column
+_NO_RESULT = "\ue000formula "  # stands for a formula that was never calculated
+_CELL = re.compile(rb"<((?:\w+:)?)c\b([^<>]*)(?<!/)>((?:[^<]++|<(?!/?\1c\b))*+)</\1c>")
+_PLACE = (
+    rb"""\sr\s*=\s*["']%s["'][^<>]*+(?<!/)>(?!\s*</)"""  # of a row or cell that holds something
+)
 
 IsHeader = Callable[[list[str]], bool]
 
 
-def is_zip(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04")
-
-
 def read_workbook(data: bytes, origin: Origin, sheet: Column | None, is_header: IsHeader) -> Sheet:
     """The rows of `sheet`, or of the one sheet that holds data."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
     origin.unit = "row"
-    with _guard(origin), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with origin.guard("workbook"):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(_prepared(data, origin)))
+    pages = [page for page in book.sheets_metadata if page.typ == SheetTypeEnum.WorkSheet]
+    titles = [page.name for page in pages]
+    if sheet is not None:
+        found = [t for t in titles if isinstance(sheet, str) and t.casefold() == sheet.casefold()]
+        titles = found or [t for k, t in enumerate(titles, 1) if str(sheet) == str(k)]
+        if not titles:
+            listed = show_all(page.name for page in pages)
+            raise origin.error(f"there is no sheet {sheet!r}. Set {option('sheet')} from {listed}.")
+    elif len(titles) != 1:
+        visible = [page.name for page in pages if page.visible == SheetVisibleEnum.Visible]
+        titles = [_find_page(book, visible, origin, is_header)]
+        origin.notes.append(f"Read the sheet {show(titles[0])}, of {len(pages)} in the workbook.")
+    return Sheet(origin, _calculated(_rows(book, titles[0], origin), origin))
+
+
+def _prepared(data: bytes, origin: Origin) -> bytes:
+    """The workbook with its size checked, and with text for each cell that calamine would lose."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(info.file_size for info in archive.infolist())
         limits.check_limit(f"bytes in {origin.name!r}", size, MAX_WORKBOOK_BYTES)
         limits.check_memory(f"Reading {origin.name!r}", 4 * size, "Save it as CSV.")
-        is_workbook = "xl/workbook.xml" in archive.namelist()
-        stale = is_workbook and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-    if not is_workbook:
-        raise origin.error("this is a zip but not an .xlsx workbook. Unpack it, or save as .xlsx.")
-    with _guard(origin):
-        book = _open(data, data_only=False)
-    if sheet is None:
-        page = _find_page(book.worksheets, origin, is_header)
-    else:
-        page = _named_page(book.worksheets, sheet, origin)
-    return Sheet(origin, _rows(page, data, origin, stale))
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    stale = b'fullCalcOnLoad="1"' in parts["xl/workbook.xml"]
+    padded = _padded_styles(parts.get("xl/styles.xml", b""))
+
+    def kept(cell: re.Match[bytes]) -> bytes:
+        prefix, content = cell[1], cell[3]
+        given = dict(re.findall(rb"""(\w+)=["']([^"']*)""", cell[2]))
+        value = b"".join(re.findall(rb"<%sv\b[^<>]*>([^<]*)" % prefix, content))
+        kind, digits = given.get(b"t", b"n"), padded.get(given.get(b"s", b"0"), 0)
+        # Libraries that cannot calculate store nothing, or 0 and a request to recalculate.
+        lacking = kind not in (b"str", b"inlineStr") and (not value or (stale and value == b"0"))
+        if lacking and b"<%sf" % prefix in content:
+            value = _NO_RESULT.encode() + given.get(b"r", b"a cell")
+        elif kind == b"n" and value.isdigit() and (digits or len(value) > 15):
+            value = value.zfill(digits)  # 7 shown as 007 is the label 007; a float would round
+        elif kind != b"e":  # calamine reads an error, such as #N/A, as an empty cell
+            return cell[0]
+        place = b' r="%s"' % given[b"r"] if b"r" in given else b""
+        return b'<%sc%s t="str"><%sv>%s</%sv></%sc>' % (prefix, place, prefix, value, *[prefix] * 2)
+
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, xml in parts.items():
+            if b"sheetData" in xml and b"worksheet" in xml[:2000]:
+                _check_extent(xml, origin)
+                signs = (b"<f", b":f>", b":f ", b'"e"', b"'e'")
+                if padded or any(sign in xml for sign in signs) or re.search(rb">\d{16}", xml):
+                    xml = _CELL.sub(kept, xml)
+            archive.writestr(name, xml)
+    return file.getvalue()
 
 
-@contextmanager
-def _guard(origin: Origin) -> Iterator[None]:
-    # openpyxl raises whatever its parsers do, and warns of styles that don't matter here.
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (TooLargeError, MemoryError):
-        raise
-    except Exception as error:
-        raise origin.error(
-            f"the workbook is damaged or cut short ({show(str(error))}). Save it again."
-        ) from None
+def _padded_styles(styles: bytes) -> dict[bytes, int]:
+    """The number of digits that each style such as 000 shows."""
+    formats = re.findall(rb"numFmt\b[^<>]*", styles)
+    zeros = ((re.search(rb'Id="(\d+)"', f), re.search(rb'Code="(0{2,50})"', f)) for f in formats)
+    digits = {number[1]: len(code[1]) for number, code in zeros if number and code}
+    listed = re.findall(rb"xf\b([^<>]*)(?<!xf)>", styles.partition(b"cellXfs")[2])
+    numbers = (b"".join(re.findall(rb'numFmtId="(\d+)"', style)) for style in listed)
+    return {b"%d" % k: digits[number] for k, number in enumerate(numbers) if number in digits}
 
 
-def _open(data: bytes, data_only: bool) -> Any:
-    import openpyxl
-
-    return openpyxl.load_workbook(
-        io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False
-    )
-
-
-def _named_page(pages: list[Any], sheet: Column, origin: Origin) -> Any:
-    for page in pages:
-        if isinstance(sheet, str) and page.title.casefold() == sheet.casefold():
-            return page
-    for position, page in enumerate(pages, 1):
-        if str(sheet) == str(position):
-            return page
-    raise origin.error(
-        f"there is no sheet {sheet!r}. Set {option('sheet')} to one of "
-        f"{show_all(page.title for page in pages)}."
-    )
+def _check_extent(xml: bytes, origin: Origin) -> None:
+    """Calamine keeps the whole rectangle of a sheet, and aborts if it does not fit."""
+    rows = map(itemgetter(1), re.finditer(_PLACE % rb"[A-Za-z]*(\d+)", xml))
+    height = max(map(float, rows), default=0)
+    letters = re.findall(_PLACE % rb"([A-Za-z]+)\d+", xml)
+    last = max((text.upper() for text in set(letters)), key=lambda t: (len(t), t), default=b"")
+    width = sum((letter - 64) * 26**k for k, letter in enumerate(last[:9][::-1]))
+    if len(letters) < xml.count(b"</c>") + xml.count(b":c>") - xml.count(
+        b'"></c>'
+    ):  # cells may leave out their places
+        ends = [row.count(b"c>") + row.count(b"/>") for row in xml.split(b"row>")]
+        height, width = max(height, len(ends) // 2), width + max(ends)
+    limits.check_limit(f"rows in {origin.name!r}", height, MAX_ROWS, "It is damaged.")
+    remedy = "Clear the cells far from the data, or use an edge list."
+    limits.check_limit(f"cells in {origin.name!r}", height * width, MAX_CELLS, remedy)
+    limits.check_memory(f"Reading {origin.name!r}", 32 * height * width, remedy)
 
 
-def _find_page(pages: list[Any], origin: Origin, is_header: IsHeader) -> Any:
-    """The only visible sheet with a known header, else with a grid, else with anything."""
-    if len(pages) == 1:
-        return pages[0]
+def _find_page(book: Any, titles: list[str], origin: Origin, is_header: IsHeader) -> str:
+    """The only sheet with a known header, else with a grid, else with anything."""
     ranks = {}
-    for page in pages:
-        rows = [[as_text(c.value) for c in row] for _, row in islice(_filled(page, origin), 30)]
-        if rows and page.sheet_state == "visible":
+    for title in titles:
+        if rows := [cells for _, cells in islice(_rows(book, title, origin), 30)]:
             grid = sum(sum(map(bool, row)) > 1 for row in rows) > 1
             numbers = sum(any(isinstance(text, Exact) for text in row) for row in rows) > 1
             # A grid of numbers may be a table, so it is as likely as a sheet with a header.
-            ranks[page] = 2 if any(map(is_header, rows)) or (grid and numbers) else int(grid)
+            ranks[title] = 2 if any(map(is_header, rows)) or (grid and numbers) else int(grid)
     if not ranks:
         raise origin.error(f"no visible sheet holds data. Name a hidden one: {option('sheet')}.")
-    best = [page for page, rank in ranks.items() if rank == max(ranks.values())]
+    best = [title for title, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
-        raise origin.error(
-            f"several sheets hold data: {show_all(page.title for page in best)}. Choose one with "
-            f"{option('sheet')}."
-        )
-    origin.notes.append(f"Read the sheet {show(best[0].title)}, of {len(pages)} in the workbook.")
+        raise origin.error(f"several sheets hold data: {show_all(best)}. Set {option('sheet')}.")
     return best[0]
 
 
-def _filled(page: Any, origin: Origin) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    """The numbered rows that have cells."""
-    page.reset_dimensions()  # the declared size is often wrong, and would cut rows off or pad them
-    rows = enumerate(page.iter_rows(), 1)
-    cells = 0
-    while True:
-        with _guard(origin):
-            block = list(islice(rows, 64))
-        if not block:
+def _rows(book: Any, title: str, origin: Origin) -> Iterator[Row]:
+    """The rows that hold something. A cell that is merged down a column is in each of its rows."""
+    with origin.guard("workbook"):
+        page = book.get_sheet_by_name(title)
+        if page.start is None:
             return
-        cells += sum(len(row) for _, row in block)
-        limits.check_limit(f"rows in {origin.name!r}", block[-1][0], MAX_ROWS, "It is damaged.")
-        limits.check_limit(f"cells in {origin.name!r}", cells, MAX_CELLS, "Use an edge list.")
-        yield from ((number, row) for number, row in block if row)
+        margin = [""] * page.start[1]
+        merged: dict[int, list[tuple[int, int]]] = {}
+        for (top, left), (bottom, right) in page.merged_cell_ranges or ():
+            merged.setdefault(top + 1, []).extend([(left, bottom + 1)] * (left == right))
+        held: list[tuple[int, int, str]] = []
+        for number, values in enumerate(page.iter_rows(), 1):
+            if any(cells := [*margin, *map(as_text, values)]):
+                if merged:
+                    held = [entry for entry in held if entry[1] >= number]
+                    held += [(k, end, cells[k]) for k, end in merged.get(number, ()) if cells[k:]]
+                    for column, _, text in held:
+                        cells[column] = cells[column] or text
+                yield number, cells
 
 
-def _rows(page: Any, data: bytes, origin: Origin, stale: bool) -> Iterator[Row]:
-    # openpyxl gives either formulas or their stored results, and a missing result looks like an
-    # empty cell. So the results come from a second pass, begun at the first formula.
-    results = None
-    for number, row in _filled(page, origin):
-        formulas = [k for k, cell in enumerate(row) if cell.data_type == "f"]
-        if formulas:
-            if results is None:
-                with _guard(origin):
-                    results = _filled(_open(data, data_only=True)[page.title], origin)
-            row = next(cells for at, cells in results if at == number)
-        for cell in (row[k] for k in formulas):
-            # Libraries that cannot calculate store nothing, or 0 and a request to recalculate.
-            if (cell.value is None and cell.data_type != "str") or (stale and cell.value == 0):
-                raise origin.error(
-                    f"the formula in {cell.coordinate} has no stored result. Open the workbook "
-                    "in a spreadsheet program, recalculate it and save it.",
-                    number,
-                )
-        texts = ["" if cell.value is None else _text(cell, origin) for cell in row]
-        if any(texts):
-            yield number, texts
-
-
-def _text(cell: Any, origin: Origin) -> str:
-    text = as_text(cell.value)
-    if type(cell.value) is int and cell.value >= 0:
-        try:
-            shown = cell.number_format
-        except (IndexError, TypeError):
-            raise origin.error("the workbook's styles are damaged. Save it again.") from None
-        if re.fullmatch("0{2,50}", shown or ""):  # 7 shown as 007 is the label 007
-            return Exact(text.zfill(len(shown)))
-    return text
+def _calculated(rows: Iterator[Row], origin: Origin) -> Iterator[Row]:
+    for number, cells in rows:
+        if _NO_RESULT in (joined := "\n".join(cells)):
+            raise origin.error(
+                f"the formula in {joined.split(_NO_RESULT)[1].splitlines()[0]} has no stored "
+                "result. Open the workbook in a spreadsheet program, recalculate it and save it.",
+                number,
+            )
+        yield number, cells

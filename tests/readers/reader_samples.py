@@ -1,6 +1,7 @@
 """One small graph, and the helpers that write it in each form."""
 
 import io
+from pathlib import Path
 
 import openpyxl
 
@@ -18,6 +19,11 @@ EDGE_ROWS = [["impression", "ad", "weight"]] + [
     [impression, ad, float(weight)]
     for impression, ad, weight in (line.split(",") for line in EDGES.splitlines())
 ]
+
+# Made-up files in the layouts of public data sets and common tools. Many hold the graph Q.
+FILES = Path(__file__).parent / "files"
+Q = {("q1", "a1"): 2.5, ("q1", "a2"): 1, ("q2", "a2"): 3, ("q3", "a3"): 4, ("q4", "a1"): 0.5}
+Q_MATRIX = [[2.5, 1, 0], [0, 3, 0], [0, 0, 4], [0.5, 0, 0]]
 
 
 def write(folder, content, name="graph.csv"):

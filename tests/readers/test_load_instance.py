@@ -99,7 +99,7 @@ def test_limits_hold_after_decompression(tmp_path, monkeypatch, module, limit, v
 
 
 def test_reading_a_csv_imports_no_heavy_library(tmp_path):
-    heavy = {"pandas", "networkx", "openpyxl", "scipy.io"}
+    heavy = {"pandas", "networkx", "openpyxl", "python_calamine", "scipy.io"}
     code = "import sys, obm_gym; obm_gym.load_instance(sys.argv[1]); print(*sys.modules)"
     command = [sys.executable, "-c", code, write(tmp_path, EDGE_LIST)]
     assert heavy.isdisjoint(subprocess.check_output(command, text=True).split())

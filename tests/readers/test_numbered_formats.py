@@ -108,15 +108,18 @@ def test_a_huge_header_is_refused(tmp_path, start, sizes):
         "hi-tech.mtx": (36, 36, 147),
         "physicians.mtx": (241, 241, 1098),
         "gmission.csv": (712, 532, 39_775),
+        "movielens-10.csv": (200, 10, 1997),
+        "adwords/bidder_dataset.csv": (99, 100, 663),
         "caltech36-symmetric.mtx": (769, 769, 33_312),
         "out.moreno_crime_crime": (829, 551, 1476),
         "lp_afiro.mtx": (27, 51, 102),
     }.items(),
 )
+@pytest.mark.filterwarnings("error::obm_gym.ReadingWarning")
 def test_public_graphs_have_their_published_sizes(public_graph, name, size):
     path = public_graph(name)
     instance = load_instance(path, pattern=name == "lp_afiro.mtx")
     assert (instance.n_impressions, instance.n_ads, instance.n_edges) == size
-    assert instance.weighted == (name == "gmission.csv")
+    assert instance.weighted == name.endswith(".csv")
     if name.endswith(".mtx"):
         assert (instance.weights.toarray() == (io.mmread(path).toarray() != 0)).all()

@@ -93,7 +93,7 @@ def test_what_may_be_either_form_needs_the_format(tmp_path, text, as_edges, as_t
         ("advertiser,t1,t2,t3\nx,1,2,3\n", "row per impression type"),
         ("V1,V2,V3\n1,2,3\n1,3,4\n", "--input-format"),
         ("red,blue,green,pink\n1,2,3,4\n5,6,7,8\n", "labels or weights"),
-        ("1 10 5 1700000000\n2 11 3 1700000001\n", "--input-format"),
+        ("1 10 5 17\n2 11 3 18\n", "--input-format"),
     ],
 )
 def test_broken_tables_are_refused(tmp_path, text, message):

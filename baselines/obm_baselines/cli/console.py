@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict
@@ -15,7 +16,7 @@ from obm_baselines.agents import AGENT_NAMES, make_agent
 from obm_baselines.cli.options import Output, Reading
 from obm_baselines.experiments.players import load_player
 from obm_baselines.experiments.reports import FORMATS, SUFFIXES, Report, write_text
-from obm_gym import Instance, load_instance, report_progress
+from obm_gym import Instance, ReadingWarning, load_instance, report_progress
 from obm_gym.readers.families import load_problem
 from obm_gym.support import check_output, one_of, printable
 
@@ -30,10 +31,15 @@ def read(source: str, reading: Reading, families: bool = False) -> Any:
     """Load an instance, or with `families` maybe one of those, and say what was assumed."""
     options = asdict(reading)
     load: Any = load_problem if families else load_instance
-    instance = load(source, format=options.pop("input_format"), **options)
+    with warnings.catch_warnings(record=True, action="always", category=ReadingWarning) as caught:
+        instance = load(source, format=options.pop("input_format"), **options)
+    warned = dict.fromkeys(str(warning.message) for warning in caught)
     say(f"Read {instance.name}: {instance.describe()}")
     for note in instance.notes:
-        say(f"  {note}")
+        if not any(text.endswith(note) for text in warned):  # a doubt is a note too
+            say(f"  {note}")
+    for text in warned:
+        say(f"Warning: {text}")
     return instance
 
 

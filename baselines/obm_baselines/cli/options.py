@@ -47,12 +47,18 @@ class Reading:
         str | None, Option(help="The file's impression,ad[,weight] columns: names or numbers.")
     ] = None
     header: Annotated[bool | None, Option(help="Whether a row names the columns.")] = None
+    row_labels: Annotated[
+        bool | None, Option(help="Whether a table's first column names the types.")
+    ] = None
     encoding: Annotated[str | None, Option(help="Of the file, such as cp1251.")] = None
-    delimiter: Annotated[str | None, Option(help="One character, tab or space.")] = None
+    delimiter: Annotated[str | None, Option(help="One character, tab, space, :: or ;,")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
-    sheet: Annotated[str | None, Option(help="Of a workbook: a name or a number.")] = None
+    sheet: Annotated[str | None, Option(help="A workbook's sheet, or an array's name.")] = None
     duplicates: Annotated[
         str | None, Option(help="Combine repeated edges: sum, mean, max, min, first or last.")
+    ] = None
+    pairs: Annotated[
+        str | None, Option(help="Read each pair as listed, reversed, mirrored or bipartite.")
     ] = None
     pattern: Annotated[bool, Option("--pattern", help="Give every edge weight 1.")] = False
     probabilities: Annotated[
