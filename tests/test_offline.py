@@ -1,8 +1,11 @@
 """The offline optimum with capacities, budgets and periods."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment, linprog
+from scipy.stats import multinomial
 
 from mixed import mixed_hindsight, mixed_instance
 from obm_gym import Instance, load_instance, offline_bound, sample_arrivals
@@ -112,8 +115,12 @@ def test_a_log_with_budgets():
 
 
 def test_the_mean_on_vera_and_banerjees_instance():
-    bound = offline_bound(VERA_BANERJEE, 100_000)
-    assert abs(bound.value - 123.952303) < 3 * bound.stderr
+    """Over every way to share 20 arrivals among its six types."""
+    episodes = np.array(list(itertools.combinations_with_replacement(range(6), 20)))
+    counts = (episodes[:, :, None] == np.arange(6)).sum(axis=1)
+    chances = multinomial.pmf(counts, 20, VERA_BANERJEE.probabilities)
+    rewards = offline_bound(VERA_BANERJEE, arrivals=episodes).rewards
+    assert chances @ rewards == pytest.approx(123.952303, abs=1e-6)
 
 
 def test_a_heavy_type_that_stays_away_costs_no_accuracy():

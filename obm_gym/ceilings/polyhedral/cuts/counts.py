@@ -65,7 +65,7 @@ def _along(
         elif cap == 1:
             never = 0.0
             for k in active[:count]:
-                never += lengths[k] * math.log1p(-masses[k])
+                never += lengths[k] * math.log1p(-masses[k]) if masses[k] < 1 else -math.inf
             out[place] = -math.expm1(never)
         else:
             if folded == 0:
