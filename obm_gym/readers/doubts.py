@@ -42,8 +42,8 @@ def fitting_shapes(numbers: list[int], types: np.ndarray, ads: np.ndarray) -> li
     return [shape for shape in shapes if shape[0] >= needed[0] and shape[1] >= needed[1]]
 
 
-def check_times(weights: Iterable[float], origin: Origin, ignore: str, keep: str) -> None:
-    if all(is_time(f"{weight:.0f}") for weight, _ in zip(weights, range(SAMPLE), strict=False)):
+def check_times(weights: np.ndarray, origin: Origin, ignore: str, keep: str) -> None:
+    if all(is_time(f"{weight:.0f}") for weight in weights[:SAMPLE]):
         origin.doubt(
             f"The weights look like times. Set {ignore} to leave them out, or {keep} to keep them."
         )
@@ -76,8 +76,7 @@ def check_edge_list(edges: Edges, layout: Layout, options: Options, weights: lis
     if layout.header is None and options.header is None:
         _check_first_row(edges, layout, weights)
     if weights and not options.columns and not any(map(names.is_weight, layout.header or [])):
-        ways = (option("columns", layout.positions(layout.chosen[:k])) for k in (2, 3))
-        check_times(edges.weights, origin, *ways)
+        check_times(edges.weights, origin, *(layout.setting(layout.chosen[:k]) for k in (2, 3)))
     if not (options.format or options.columns):
         if layout.header is None and _may_be_table(layout):
             origin.doubt(
@@ -90,10 +89,9 @@ def check_edge_list(edges: Edges, layout: Layout, options: Options, weights: lis
                 f"but was not used, so nodes without edges are left out. Check that the file is "
                 f"whole, and set {option('format', 'edges')}."
             )
-    if options.pairs is None and (shared := len({*edges.type_labels} & {*edges.ad_labels})):
+    shared = len({*edges.type_labels}.intersection(edges.ad_labels))
+    if shared and options.pairs is None:
         origin.notes.append(f"Types and ads are separate, but share {count(shared, 'label')}.")
-    else:
-        shared = 0
     undirected = re.search(r"(?i)\b(undirected|unordered)\b", origin.comments)
     sided = names.find(layout.header or [], (names.TYPES | names.ADS) - names.ENDS)
     if options.pairs is None and (undirected or (shared and not sided)):
@@ -103,19 +101,17 @@ def check_edge_list(edges: Edges, layout: Layout, options: Options, weights: lis
 def _check_labels(labels: Iterable[str], origin: Origin) -> None:
     """Labels are compared as text, so two spellings of one are two nodes."""
     seen: dict[str, str] = {}
-    settle = f"or set {option('format', 'edges')} to keep the labels as they are."
+    keep = f"or set {option('format', 'edges')} to keep the labels as they are."
     for label in labels:
         folded = label.lower()
         if not (label.isalnum() and label.isascii()):
             folded = " ".join(normalize("NFKC", folded).split()).removesuffix(".0").rstrip(".")
         if (twin := seen.setdefault(folded, label)) != label:
             return origin.doubt(
-                f"Read {show_all([twin, label])} as two nodes. Spell them alike, {settle}"
+                f"{show_all([twin, label])} are two nodes. Spell them alike, {keep}"
             )
         if "E+" in label and is_number(label):
-            return origin.doubt(
-                f"A spreadsheet may have rounded {show(label)}. Export it as text, {settle}"
-            )
+            return origin.doubt(f"{show(label)} looks rounded. Export labels as text, {keep}")
 
 
 def _may_be_table(layout: Layout) -> bool:
@@ -162,9 +158,9 @@ def _check_first_row(edges: Edges, layout: Layout, weights: list[str]) -> None:
     # Programs that separate by blanks write no header, and often begin with the edge 0 1.
     numbering = is_numbering(row) and layout.sheet.delimiter != WHITESPACE
     numbers = _numbers(edges)
-    skip = (
-        f"{option('header', True)} with {option('format', 'edges')} or {option('format', 'table')}"
-    )
+    forms = f"{option('format', 'edges')} or {option('format', 'table')}"
+    skip, once = f"{option('header', True)} with {forms}", np.count_nonzero(edges.types == 0) == 1
+    word_first = once and len(edges.type_labels) > 3 and not any(map(str.isdigit, row[0]))
     cause, sure = "", False
     if numbering or (row == ["0", "1", "2"] and others and all("." in w for w in weights[1:])):
         cause = "pandas numbers its columns so"
@@ -174,13 +170,7 @@ def _check_first_row(edges: Edges, layout: Layout, weights: list[str]) -> None:
         if fitting_shapes(list(map(int, row)), numbers[0][1:], numbers[1][1:]):
             cause, skip = "it fits the numbers of nodes and edges", option("format", "mtx")
             sure = others >= 3 and row[-1] == str(others)
-    elif (
-        others > 2
-        and len(edges.type_labels) > 2
-        and not any(map(str.isdigit, row[0]))
-        and np.count_nonzero(edges.types == 0) == 1
-        and all(map(str.isdecimal, edges.type_labels[1:]))
-    ):
+    elif word_first and all(map(str.isdecimal, edges.type_labels[1:])):
         cause = "all later types are numbers"
     elif len(row) == 2 and not any(map(str.isdigit, "".join(row))):
         degrees = np.bincount(edges.types)[edges.types] + np.bincount(edges.ads)[edges.ads]

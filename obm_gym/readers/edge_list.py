@@ -127,11 +127,8 @@ def _by_name(layout: Layout, used: list[int], options: Options) -> list[int]:
             raise unclear(f"{show_all(map(layout.name, found))} may each be the {role}")
     others = [k for k in used if k not in types + ads + weights]
     if len(others + spare) > lacking:
-        kept = [
-            k
-            for k in others
-            if not _is_aside(layout, k, lacking > 0 and k in used[:2] and len(used) < 4)
-        ]
+        leading = used[:2] if lacking and len(used) < 4 else []
+        kept = [k for k in others if not _is_aside(layout, k, k in leading)]
         others = next((c for c in (kept, sorted(kept + spare)) if len(c) >= lacking), others)
     if lacking:
         # Names that say nothing leave the usual order: impression, ad, weight.
@@ -141,7 +138,8 @@ def _by_name(layout: Layout, used: list[int], options: Options) -> list[int]:
             and others[-1] > max(types + ads, default=0)
             and layout.is_numeric(others[-1])
         )
-        late = any(_is_aside(layout, k, False) and k > min(weights, default=k) for k in others)
+        stocked = layout.named(others, names.CAPACITIES | names.BUDGETS)
+        late = any(k > min(weights, default=k) for k in stocked)
         if (len(others) != lacking and not ends_in_weight) or late:
             shown = show_all(map(layout.name, used), 12)
             raise unclear(f"it is not clear which of {shown} are the impression and ad")
@@ -152,9 +150,7 @@ def _by_name(layout: Layout, used: list[int], options: Options) -> list[int]:
         if not third or names.key(layout.name(weights[0])) in names.DOUBTFUL:
             raise unclear(f"{name} may or may not be the weight")
         if not lacking:  # the file's other names are usual ones
-            keep, drop = (
-                option("columns", layout.positions(types + ads + w)) for w in (weights, [])
-            )
+            keep, drop = layout.setting(types + ads + weights), layout.setting(types + ads)
             layout.sheet.origin.doubt(f"Took {name} as the weight. Set {keep} if so, else {drop}.")
     return types + ads + weights
 

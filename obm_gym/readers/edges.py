@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -46,9 +46,8 @@ def numbered_edges(
     line_of: Callable[[int], int | None],
     base: int = 1,
 ) -> Edges:
-    return Edges(
-        types, ads, weights, range(base, shape[0] + base), range(base, shape[1] + base), line_of
-    )
+    left, right = (range(base, base + size) for size in shape)
+    return Edges(types, ads, weights, left, right, line_of)
 
 
 def check_shape(n: int, m: int, entries: int, origin: Origin) -> None:
@@ -77,63 +76,48 @@ def colouring(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray
 
     # Two copies of each node, with every edge crossing between them, stay apart if it has a side.
     ends = np.r_[first, second], np.r_[second, first] + n
-    count, piece = connected_components(
-        sparse.coo_array((np.ones(len(ends[0])), ends), (2 * n,) * 2)
-    )
+    cover = sparse.coo_array((np.ones(len(ends[0])), ends), (2 * n, 2 * n))
+    pieces, piece = connected_components(cover)
     own, other = piece[first], piece[first + n]
     if (own == other).any():
         return None, 0
     _, starts, at = np.unique(np.minimum(own, other), return_index=True, return_inverse=True)
-    return own != own[starts][at], len(first) - n + count // 2
+    return own != own[starts][at], len(first) - n + pieces // 2
 
 
-def _arranged(edges: Edges, origin: Origin, options: Options) -> Edges:
-    """The edges from types to ads, as `options.pairs` or else the source says."""
+def _arrange(edges: Edges, origin: Origin, options: Options) -> None:
+    """Turn or mirror the edges, as `options.pairs` or else the source says."""
     pairs = options.pairs or ("mirrored" if edges.mirror else "listed")
-    if pairs == "listed":
-        return edges
-    if options.stock_name:
+    if pairs != "listed" and options.stock_name:
         raise origin.error(f"with {option('pairs', pairs)}, give the {options.stock} by label.")
     if pairs == "reversed":
-        return replace(
-            edges,
-            types=edges.ads,
-            ads=edges.types,
-            type_labels=edges.ad_labels,
-            ad_labels=edges.type_labels,
-        )
-    labels, first, second = joint_nodes(edges)
-    if pairs == "bipartite":
+        edges.types, edges.ads = edges.ads, edges.types
+        edges.type_labels, edges.ad_labels = edges.ad_labels, edges.type_labels
+    elif pairs == "bipartite":
+        labels, first, second = joint_nodes(edges)
         if (flips := colouring(first, second, len(labels))[0]) is None:
             raise origin.error(f"the nodes do not split into two sides. Change {option('pairs')}.")
-        left, types = np.unique(np.where(flips, second, first), return_inverse=True)
-        right, ads = np.unique(np.where(flips, first, second), return_inverse=True)
-        sides = [labels[k] for k in left.tolist()], [labels[k] for k in right.tolist()]
+        left, edges.types = np.unique(np.where(flips, second, first), return_inverse=True)
+        right, edges.ads = np.unique(np.where(flips, first, second), return_inverse=True)
+        edges.type_labels, edges.ad_labels = ([labels[k] for k in side] for side in (left, right))
         origin.notes.append("Took the first node of each connected piece as an impression type.")
-        return Edges(types, ads, edges.weights, *sides, edges.line_of, multiple=edges.multiple)
-    # Each image follows its entry, so that "first" and "last" agree in both directions.
-    at = np.repeat(np.arange(len(first)), np.where(first == second, 1, 2))
-    image = np.diff(at, prepend=-1) == 0
-    types, ads = np.where(image, second[at], first[at]), np.where(image, first[at], second[at])
-    weights = edges.weights[at] * np.where(image, edges.mirror or 1, 1)
-    origin.notes.append(
-        f"Each entry also gives its mirror image, but for {option('pairs', 'listed')}."
-    )
-    return Edges(
-        types,
-        ads,
-        weights,
-        labels,
-        labels,
-        lambda k: edges.line_of(int(at[k])),
-        None,
-        1,
-        edges.multiple,
-    )
+    elif pairs == "mirrored":
+        labels, first, second = joint_nodes(edges)
+        # Each image follows its entry, so that "first" and "last" agree in both directions.
+        at = np.repeat(np.arange(len(first)), np.where(first == second, 1, 2))
+        image, line_of = np.diff(at, prepend=-1) == 0, edges.line_of
+        edges.types = np.where(image, second[at], first[at])
+        edges.ads = np.where(image, first[at], second[at])
+        edges.type_labels = edges.ad_labels = labels
+        edges.mirror, edges.line_of = edges.mirror or 1, lambda k: line_of(int(at[k]))
+        edges.weights = edges.weights[at] * np.where(image, edges.mirror, 1)
+        origin.notes.append(
+            f"Added each entry's mirror image; {option('pairs', 'listed')} adds none."
+        )
 
 
 def build_instance(edges: Edges, origin: Origin, options: Options) -> Instance:
-    edges = _arranged(edges, origin, options)
+    _arrange(edges, origin, options)
     shape = len(edges.type_labels), len(edges.ad_labels)
     limits.check_size(*shape, len(edges.weights))
     if options.stock_name and edges.stock is None:

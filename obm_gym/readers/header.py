@@ -52,19 +52,13 @@ def _join_levels(sheet: Sheet) -> None:
         return
     (corner, *ads), (index, *beside) = rows[levels : levels + 2]
     ads = ads[:-1] if ads[-1:] == [""] else ads
-    named, repeated = (
-        not any(beside),
-        all(rows[0][1 : len(ads) + 1]),
-    )  # a workbook merges the repeats
-    if len(set(ads) - {""}) < max(len(ads), 2) or not (
-        named or (repeated and not any(map(is_number, ads)))
-    ):
-        return
-    if (
-        not repeated
-        and (not corner or names.key(corner) in names.TYPES)
-        and not names.is_known(index)
-    ):
+    named = not any(beside)
+    # A workbook merges the repeated names, which leaves a row like a title.
+    if all(rows[0][1 : len(ads) + 1]):
+        pivot = named or not any(map(is_number, ads))
+    else:
+        pivot = named and (names.is_known(index) or names.key(corner) not in {"", *names.TYPES})
+    if not pivot or len(set(ads) - {""}) < max(len(ads), 2):
         return
     del sheet.head[levels + 1 : levels + 1 + named], sheet.head[:levels]
     sheet.head[0][1][0] = index if named and names.key(index) in names.ADS else "types\\ads"
@@ -117,10 +111,10 @@ def _note_titles(sheet: Sheet, amount: int) -> None:
         sheet.origin.notes.append(f"Skipped {skipped} above the data, from {show(title)}.")
 
 
-def _is_matrix(columns: list[list[str]], flags: bool = True) -> bool:
+def _is_matrix(columns: list[list[str]]) -> bool:
     """Whether the cells are all of a kind that a row of whole numbers above 1 is not."""
     cells = {text for column in columns for text in column if text}
-    flags = flags and (cells <= {"True", "False"} or (len(columns) > 3 and cells <= {"0", "1"}))
+    flags = cells <= {"True", "False"} or (len(columns) > 3 and cells <= {"0", "1"})
     return flags or all(is_number(text) and not text.isdecimal() for text in cells)
 
 
@@ -141,13 +135,6 @@ def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
     corner, *others = (name for name, _ in columns)
     ids = [name for name, _ in columns if name.isdecimal()]
     numbered = len(set(ids)) == len(ids) == len(columns) - len(words) - (not corner) > 1
-    if (
-        numbered
-        and not words
-        and len(ids) > 2 < len(rest)
-        and _is_matrix([b for _, b in columns], flags=False)
-    ):
-        return True
     # Ads may have numbers for names, as in a pivot table. A word then stands above the labels.
     for name, below in words * numbered:
         signs = names.is_known(name), len(ids) > 2, all(map(is_number, below))
@@ -162,13 +149,10 @@ def _looks_like_header(top: list[str], rest: list[list[str]]) -> bool:
     is_corner = names.is_unnamed(corner) or names.is_known(corner) or "\\" in corner
     if is_corner and others and all(numeric[1:]) and all(others):
         return True
-    if any(is_number(name) for name, _ in columns) or any(
-        names.is_missing(name) for name, _ in words[1:]
-    ):
+    if any(map(is_number, top)) or any(names.is_missing(name) for name, _ in words[1:]):
         return False
-    over_numbers = [
-        name for name, below in words if set(below) - names.BLANK and mostly_numbers(below)
-    ]
+    filled = [(name, below) for name, below in words if set(below) - names.BLANK]
+    over_numbers = [name for name, below in filled if mostly_numbers(below)]
     has_digits = [name for name, _ in words if names.shape(name) != name]
     if len(over_numbers) > 1 or (over_numbers and over_numbers[0] not in has_digits):
         return True

@@ -57,10 +57,11 @@ class Layout:
         position = column + 1 - self.sheet.index_columns
         return f"column {position}" if position > 0 else "the index"
 
-    def positions(self, columns: Sequence[int]) -> str:
-        """The value of `columns=` that chooses these."""
+    def setting(self, columns: Sequence[int]) -> str:
+        """The option that chooses `columns`, for a message."""
         offset = 1 - self.sheet.index_columns
-        return ",".join(str(k + offset) if k + offset > 0 else self.name(k) for k in columns)
+        listed = (str(k + offset) if k + offset > 0 else self.name(k) for k in columns)
+        return option("columns", ",".join(listed))
 
     def values(self, column: int) -> list[str]:
         """The sampled cells of a column."""

@@ -31,9 +31,9 @@ def is_table(layout: Layout, options: Options) -> bool:
     stem, *stems = {names.key(layout.name(k)).rstrip("0123456789") for k in columns[1:]} or {""}
     series = not stems and stem not in _GENERIC_STEMS  # such as ad1, ad2
     # Text beside a table is comments, unless it may as well be the ads of an edge list.
-    if len(columns) < 3 or not all(
-        series or k > columns[2] or _is_remark(layout, k) for k in texts
-    ):
+    others = [k for k in texts if not (series or _is_remark(layout, k))]
+    timed = columns[0] != plain[0] and layout.named(columns[1:], names.ASIDE)
+    if len(columns) < 3 or timed or any(k < columns[2] for k in others):
         columns = plain
     first, second, *more = columns[:SAMPLE_COLUMNS]
     if not layout.is_numeric(second) or names.find(header, names.WEIGHT | names.AD):
@@ -63,10 +63,9 @@ def is_table(layout: Layout, options: Options) -> bool:
         if names.key(corner) in names.ADS:
             return False  # a table the wrong way round is refused as an edge list
         gaps = distinct and not names.BLANK.isdisjoint(layout.values(second))
-        numbered = all(layout.name(k).isdecimal() for k in (second, *more)) and _names_types(
-            layout, first
-        )
-        if series or numbered or binary or gaps or layout.has_fractions(second):
+        numbered = all(layout.name(k).isdecimal() for k in (second, *more))
+        series = series or (numbered and _names_types(layout, first))
+        if series or binary or gaps or layout.has_fractions(second):
             return True
         if not distinct and not layout.is_numeric(first):
             return False
@@ -76,12 +75,8 @@ def is_table(layout: Layout, options: Options) -> bool:
         if weights or aside or (len(plain) == 3 and columns != plain):
             return False
         ends = [k for k in sorted(columns) if not layout.is_index(k)]
-        if (
-            len(ends) < 4
-            and len(layout.sample) > 5
-            and not layout.is_distinct(ends[0])
-            and layout.is_grouped(ends)
-        ):
+        repeats = len(layout.sample) > 5 and not layout.is_distinct(ends[0])
+        if len(ends) < 4 and repeats and layout.is_grouped(ends):
             return False
     edges = option("format", "edges") if len(more) == 1 else f"its {option('columns')}"
     if layout.header is None and is_numbering(layout.sample[0]) and options.header is None:
@@ -112,16 +107,18 @@ def table_columns(layout: Layout, options: Options) -> tuple[int | None, list[in
     labelled = options.row_labels
     if labelled is None:
         words = not all(map(is_number, set(layout.values(first)) - names.BLANK))
-        labelled = (
-            _is_corner(layout, first) or words if layout.header else not layout.is_numeric(first)
-        )
+        named = _is_corner(layout, first) or words
+        labelled = named if layout.header else not layout.is_numeric(first)
     if not labelled:
         origin.notes.append("Found no column of labels, so types are numbered from 1.")
     for k in texts:
-        if not options.format and (layout.in_series(k) or not _is_remark(layout, k)):
+        amounts = any(text.lstrip("$€£")[:1].isdigit() for text in layout.values(k))
+        settled = not amounts and (options.format or _is_remark(layout, k))
+        if not (settled or layout.named([k], names.REMARKS)):
             origin.doubt(
                 f"Left out {layout.describe(k)}, which holds text. If it is an ad, write its "
-                f"weights as numbers; if not, set {option('format', 'table')}."
+                "weights as numbers; if not, rename it 'comment'"
+                + ("." if amounts else f" or set {option('format', 'table')}.")
             )
     # An ad without edges may be an empty column, so all from the first to the last count.
     ads = sorted({*ads, *set(range(min([first, *ads]), layout.width)).difference(layout.used)})
@@ -135,9 +132,8 @@ def _questions(layout: Layout, first: int, options: Options) -> list[tuple[str, 
     if layout.header is None and options.header is None:
         refused = not layout.is_numeric(first) or is_numbering(top)
         if refused or _ascend(top) or _ascend(top[1:]):
-            found.append(
-                (f"{show_all(top)} may name the ads or be the first type", _HEADER, refused)
-            )
+            cause = f"{show_all(top)} may name the ads or be the first type"
+            found.append((cause, _HEADER, refused))
     if options.row_labels is not None or _is_corner(layout, first):
         return found
     if layout.header is None and (_ascend(values) or (found and _ascend(values[1:]))):
@@ -184,9 +180,8 @@ def _names_types(layout: Layout, column: int) -> bool:
     if layout.in_series(column) or names.is_unnamed(name) or names.key(name) in names.BOOKKEEPING:
         return False
     others = [k for k in layout.used[:SAMPLE_COLUMNS] if k != column and not layout.is_index(k)]
-    return sum(map(layout.in_series, others)) >= max(2, len(others) - 1) and _ascend(
-        layout.values(column)
-    )
+    odd_one = sum(map(layout.in_series, others)) >= max(2, len(others) - 1)
+    return odd_one and _ascend(layout.values(column))
 
 
 def _is_corner(layout: Layout, column: int) -> bool:
@@ -208,7 +203,7 @@ def _is_text(layout: Layout, column: int) -> bool:
     words = (not (is_number(text) or names.is_missing(text)) for text in cells)
     # Where labels usually stand, some of them may be numbers.
     leading = column == layout.used[layout.is_index(layout.used[0])]
-    return bool(cells) and (any if leading else all)(words)
+    return any(words) if leading else bool(cells) and not layout.in_series(column) and all(words)
 
 
 def _is_counter(layout: Layout, column: int) -> bool:

@@ -58,7 +58,7 @@ DOUBTS = [
     ("q1,a1 2.5\n", {"delimiter": ", "}, [[2.5]]),
     ("Kunde,Ware\nann,hat\nann,cap\nbob,hat\n", {"header": True, **EDGES}, [[1, 1], [1, 0]]),
     ("1,.5,0,0\n2,0,.5,0\n3,0,0,.5\n", {"row_labels": True}, (np.eye(3) / 2).tolist()),
-    ("query,a1,a2,a3\nq,1.5,x,2\n", TABLE, [[1.5, 2]]),
+    ("query,hats,caps,status\nq,1.5,2,new\n", TABLE, [[1.5, 2]]),
     ("a  b,x\nA b.,y\n", EDGES, [[1, 0], [0, 1]]),
     (saved(np.save, [[k, 0, 2.5] for k in range(5)]), EDGES, [[2.5]] * 5),
 ]
@@ -124,6 +124,13 @@ def test_a_refusal_names_all_that_is_needed(tmp_path, content, settings, weights
             assert follow(path, str(error.value), settings) == [[1]]
     else:
         assert follow(path, str(error.value), settings) == weights
+
+
+def test_an_ad_with_words_for_weights_is_not_dropped_in_silence(tmp_path):
+    with pytest.raises(ValueError, match="'x' is not a finite number"):
+        load_instance(write(tmp_path, "query,a1,a2,a3\nq,1.5,2,x\nr,1,2,\n"), **TABLE)
+    with pytest.warns(ReadingWarning, match="Left out 'bags'"):
+        load_instance(write(tmp_path, "query,hats,caps,bags\nq,1.5,2,3 EUR\nr,1,2,\n"), **TABLE)
 
 
 def test_one_delimiter_of_two_is_refused():

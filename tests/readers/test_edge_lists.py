@@ -93,6 +93,8 @@ def test_assumptions_are_noted(tmp_path, form, note):
         ("keyword,ad\n#sun,a\n#sea,a\n", {("#sun", "a"): 1, ("#sea", "a"): 1}),
         ('"New York" a 2 # big\nRome a 1 # old\n', {("New York", "a"): 2, ("Rome", "a"): 1}),
         ("a,b,1.234\n", {("a", "b"): 1.234}),
+        ("user,bid,id\na,2,x\n", {("a", "x"): 2}),
+        ("worker,task,pay,time\n1,x,0,1.5\n1,y,1,2.5\n", {("1", "y"): 1}),
     ],
 )
 def test_small_lists(tmp_path, text, edges):
