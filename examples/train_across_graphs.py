@@ -65,14 +65,17 @@ def act(obs):
     return choice(obs).mode
 
 
+def ratio(top, bottom):
+    """The ratio of two means over the same graphs, and its standard error across them."""
+    value = top.by_member.mean() / bottom.by_member.mean()
+    return value, stats.sem(top.by_member - value * bottom.by_member) / bottom.by_member.mean()
+
+
 best = obm_gym.optimum(unseen)
 policy, greedy = obm_gym.BatchPolicy(act, like=envs), make_agent("greedy", unseen)
 result = obm_gym.compare(policy, greedy, unseen, episodes=100 * graphs)
 for name, score in {"greedy": result.second, "trained": result.first}.items():
-    # Each graph's score is paired with its optimum, and the error is taken across the graphs.
-    share = score.by_member.mean() / best.value
-    error = stats.sem(score.by_member - share * best.by_member) / best.value
-    invalid = score.invalid_actions
-    print(f"{name}: {share:.4f} ± {error:.4f} of the optimum, {invalid:g} invalid actions")
-gain, error = (figure / result.second.mean for figure in (result.difference, result.stderr))
-print(f"gain over greedy: {gain:.2%} ± {error:.2%} on {graphs} unseen graphs")
+    share = "{:.4f} ± {:.4f}".format(*ratio(score, best))
+    print(f"{name}: {share} of the optimum, {score.invalid_actions:g} invalid actions")
+times, error = ratio(result.first, result.second)
+print(f"gain over greedy: {times - 1:.1%} ± {error:.1%} on {graphs} unseen graphs")

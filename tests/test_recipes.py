@@ -75,6 +75,14 @@ def test_training_across_graphs_beats_greedy_on_unseen_ones(run, capsys):
     assert not {each.fingerprint for each in seen} & {each.fingerprint for each in unseen}
 
 
+def test_the_docs_score_a_network(capsys):
+    pytest.importorskip("torch")
+    page = (EXAMPLES.parent / "docs" / "libraries.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
+    share, invalid = map(float, capsys.readouterr().out.split())
+    assert 0.5 < share < 1 and invalid == 0
+
+
 def test_the_rllib_module_fits_the_spaces_and_applies_the_mask(monkeypatch, capsys):
     """Ray is not started, because it then aims a socket at a public host to learn its address."""
     monkeypatch.setattr(pytest.importorskip("ray"), "init", lambda *_, **__: pytest.fail("Ray"))
