@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,13 +10,15 @@ import pytest
 
 import obm_baselines
 from obm_baselines import make_agent
-from obm_gym import evaluate, load_instance, optimum, sample_arrivals
+from obm_gym import Instance, evaluate, load_family, load_instance, optimum, sample_arrivals
+from obm_gym.instances import arrivals
 from oracles import WEIGHTED, first_legal, play
 
 sb3 = pytest.importorskip("stable_baselines3")
 contrib = pytest.importorskip("sb3_contrib")
 learning = pytest.importorskip("obm_baselines.learning")
 train, load_agent = obm_baselines.train, obm_baselines.load_agent
+SAMPLES = Path(__file__).parent / "samples"
 KINDS = [("graph", "td"), ("graph", "ppo"), ("mlp", "ppo")]
 
 
@@ -43,6 +46,58 @@ def test_learning_happens(policy, algorithm, steps):
     assert best - after < 0.5 * (
         best - max(before, value(make_agent("greedy", instance), instance))
     )
+
+
+@pytest.mark.parametrize(
+    ("policy", "algorithm", "steps"),
+    [("graph", "td", 20_000), ("graph", "ppo", 30_000), ("mlp", "ppo", 100_000)],
+)
+def test_learning_happens_on_a_family_with_every_extension(policy, algorithm, steps, tmp_path):
+    # Light types come first, so greedy wastes the supply. Sometimes nothing comes.
+    periods, path = [[0.3, 0.3, 0.1, 0.1], [0.1, 0.1, 0.4, 0.4]], tmp_path / "model"
+    bids = np.array([[1, 1, 0], [0, 1, 1], [4, 0, 3], [0, 4, 4]])
+    family = load_family(
+        [
+            Instance(bids, 8, periods, capacities=[2, 1, 1]),
+            Instance(bids[:, ::-1], 8, periods, budgets=[4, 8, 4]),
+        ]
+    )
+    train(family, policy, timesteps=steps, algorithm=algorithm, checkpoint=path)
+    before = value(train(family, policy, timesteps=0, algorithm=algorithm), family)
+    best = np.mean([optimum(member).value for member in family])
+    start = max(before, value(make_agent("greedy", family), family))
+    assert best - value(load_agent(path, family), family) < 0.6 * (best - start)
+
+
+def test_training_starts_from_the_shipped_network():
+    instance = load_instance("product:n=8,m=6,horizon=15")
+    shipped = value(make_agent("learned", instance), instance)
+    assert value(train(instance, start="learned", timesteps=0), instance) == shipped
+    assert value(train(instance, start="learned", timesteps=6000), instance) > 0.995 * shipped
+
+
+@pytest.mark.parametrize(("policy", "algorithm"), KINDS)
+def test_training_plays_no_episode_that_a_user_scores_on(policy, algorithm, monkeypatch):
+    seeds, draw_key = [], arrivals.draw_key
+
+    def noting(generator):
+        seeds.append(generator.bit_generator.seed_seq.entropy)
+        return draw_key(generator)
+
+    monkeypatch.setattr(arrivals, "draw_key", noting)
+    train(WEIGHTED, policy, timesteps=1, algorithm=algorithm)
+    assert min(seeds) >= 2**127
+
+
+def test_the_curve_allows_for_a_rare_heavy_type():
+    weights = np.vstack([np.eye(40), np.full(40, 1e6)])
+    instance = Instance(weights, 40, [*[(1 - 1e-6) / 40] * 40, 1e-6])
+    curve = train(instance, timesteps=1).record.curve
+    assert min(point[key] for point in curve for key in ("stderr", "shortfall_stderr")) > 50
+
+
+def test_an_instance_with_no_supply_trains_to_its_end():
+    assert train(WEIGHTED.replace(capacities=0), timesteps=100).record.timesteps >= 100
 
 
 @pytest.mark.parametrize(("policy", "algorithm"), KINDS)
@@ -94,7 +149,11 @@ def test_bad_requests_are_refused(tmp_path):
         (lambda: load_agent(tmp_path / "text", WEIGHTED), "not a model"),
         (lambda: train(WEIGHTED, "cnn"), "Unknown policy"),
         (lambda: train(WEIGHTED, seconds=1, timesteps=1), "not both"),
-        (lambda: train([WEIGHTED, WEIGHTED], "mlp"), "one instance"),
+        (lambda: train([WEIGHTED, "cycle:n=10"], "mlp"), "same shape"),
+        (lambda: load_agent(tmp_path / "mlp", WEIGHTED.replace(budgets=5)), "without capacities"),
+        (lambda: load_agent(SAMPLES / "graph-v1.model", WEIGHTED.replace(budgets=5)), "format 1"),
+        (lambda: load_agent(tmp_path / "mlp", WEIGHTED, tmp_path / "text"), "Only a Stable"),
+        (lambda: train(WEIGHTED, "mlp", start="learned"), "graph policy"),
         (lambda: train(WEIGHTED, checkpoint=tmp_path / "no" / "x"), "Cannot write"),
     ]:
         with pytest.raises(ValueError, match=cause):

@@ -140,8 +140,8 @@ def test_released_suites_never_change():
     assert {name: load_instance(spec).fingerprint for name, spec in specs.items()} == stored
 
 
-@pytest.mark.parametrize("name", ["graph-v1.model", "mlp-v1.model"])
-def test_the_first_model_format_opens_plays_and_resumes(name, tmp_path):
+@pytest.mark.parametrize("name", ["graph-v1.model", "mlp-v1.model", "graph-v2.model"])
+def test_each_model_format_opens_plays_and_resumes(name, tmp_path):
     pytest.importorskip("sb3_contrib")
     from obm_baselines import load_agent, train
 

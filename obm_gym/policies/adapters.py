@@ -21,6 +21,7 @@ from obm_gym.instances.family import Family, as_family
 from obm_gym.instances.instance import Instance
 from obm_gym.policies.agent import Agent
 from obm_gym.policies.batch import BatchPolicy, checked_answer, chosen_actions
+from obm_gym.policies.models import predictor, statistics_of
 from obm_gym.policies.turn import Turn
 
 
@@ -186,6 +187,8 @@ class ModelAgent(Adapter):
 
     def __init__(self, owner: Any, observer: Observer, member: int) -> None:
         super().__init__(owner, observer, member)
+        self._predictor = predictor(owner, self.instance)
+        self._statistics = statistics_of(owner, self.instance.horizon)
         parameters = inspect.signature(owner.predict).parameters
         open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         self._masked = "action_masks" in parameters or open_ended
@@ -200,7 +203,9 @@ class ModelAgent(Adapter):
         if self._masked:
             key = self.observer.layout.mask_key if self.observer.layout else "action_mask"
             extras["action_masks"] = observations[key].astype(bool)
-        answer, state = self.owner.predict(observations, deterministic=True, **extras)
+        if self._statistics is not None:
+            observations = self._statistics.normalize_obs(observations)
+        answer, state = self._predictor.predict(observations, deterministic=True, **extras)
         if state is not None:
             self.recurrent = True
             if turn.memory is not None:

@@ -9,6 +9,7 @@ from obm_baselines.agents import offline_guided
 from obm_baselines.agents.budgeted import MSVV, Balance, MirrorDescent
 from obm_baselines.agents.dual_prices import DualPriceAgent
 from obm_baselines.agents.dynamic import DynamicAgent, dynamic_decision_cost
+from obm_baselines.agents.learned.agent import MarketAgent, decision_seconds
 from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor
 from obm_baselines.agents.ranking import Ranking
 from obm_baselines.agents.record import HORIZON, NOTHING, Baseline, far_sighted
@@ -158,6 +159,16 @@ _BASELINES = (
         cost=partial(optimum_cost, policy=True),
         priority=2,
         decision_cost=far_sighted,
+    ),
+    Baseline(
+        "learned",
+        MarketAgent,
+        "prices from the graph network that ships with the package",
+        supports=EVERYTHING,
+        priority=2,
+        options=("refresh",),
+        decision_cost=decision_seconds,
+        strong=True,
     ),
 )
 BASELINES = {baseline.name: baseline for baseline in _BASELINES}

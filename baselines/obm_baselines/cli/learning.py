@@ -21,7 +21,7 @@ def train(
     timesteps: Annotated[int | None, Option(help="Train by steps, for a repeatable run.")] = None,
     seed: Annotated[int, Option(help="Of the training run.")] = 0,
     family: Annotated[
-        int, Option(help="Train on this many graphs of each spec, with seed=0, 1, ...")
+        int, Option(help="Train on this many graphs of each spec, as seed=0..N-1 does.")
     ] = 1,
     save: Annotated[
         Path | None,
@@ -29,6 +29,7 @@ def train(
     ] = None,
     checkpoint_seconds: Annotated[float, Option(help="How often to save meanwhile.")] = 30,
     resume: Annotated[Path | None, Option(help="A saved model to go on from.")] = None,
+    start: Annotated[str | None, Option(help="learned, to begin with the shipped network.")] = None,
     plot: Annotated[Path | None, Option(help="The curve. Default: beside the model.")] = None,
     minutes: Annotated[float, Option(help="Time to plan the closing leaderboard for.")] = 1.0,
     out: Output,
@@ -36,6 +37,7 @@ def train(
 ) -> None:
     """Train an agent, and score it beside the baselines on the first instance."""
     from obm_baselines import learning
+    from obm_baselines.agents import make_agent
     from obm_baselines.cli import console
     from obm_baselines.experiments import plots
     from obm_baselines.experiments.board_report import board_report
@@ -43,6 +45,7 @@ def train(
     from obm_baselines.experiments.plan import Settings
     from obm_baselines.experiments.players import Player
     from obm_baselines.experiments.sweep import Runner
+    from obm_gym.instances.family import as_family
 
     sources = _family(instances or [DEFAULT_INSTANCE], family)
     save = save or resume or _new_name()
@@ -50,7 +53,8 @@ def train(
     console.check_targets(out, reading, sources, [save, plot])
     plots.check_figure_path(plot)
     settings = Settings(minutes=minutes)
-    problems = [console.read(source, reading) for source in sources]
+    read = [console.read(source, reading, families=True) for source in sources]
+    problems = [member for problem in read for member in as_family(problem)]
     if save.is_file():
         console.say(f"{save} will be replaced. Kept a copy as {_back_up(save)}")
     with console.progress() as reporter:
@@ -64,6 +68,7 @@ def train(
             checkpoint=save,
             checkpoint_seconds=checkpoint_seconds,
             resume=resume,
+            start=start,
             callback=lambda used, _: reporter("training, percent", int(100 * used), 100),
         )
     record = agent.record
@@ -75,7 +80,10 @@ def train(
         untrained = learning.train(
             problems[0], record.policy, seed=record.seed, timesteps=0, algorithm=record.algorithm
         )
-        players = [Player("learned", agent, ""), Player("untrained", untrained, "")]
+        # The trained agent's row has the name of a baseline, which therefore takes another.
+        shipped = make_agent("learned", problems[0])
+        rows = {"learned": agent, "untrained": untrained, "learned (shipped)": shipped}
+        players = [Player(name, each, "") for name, each in rows.items()]
         boards = leaderboards(problems[:1], settings, Runner(), players=players)
     report = board_report("train", boards, settings)
     content = {**report.content, "model": str(save), "training": asdict(record)}

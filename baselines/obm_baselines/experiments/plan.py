@@ -179,8 +179,8 @@ class _Sizing:
             check_exact(member)
         # All agents play the same episodes, so that their means can be compared directly.
         baseline = horizon * (self._mean(far_sighted) + STEP_SECONDS / self.batch)
-        slowest = max((self._mean(player.episode_cost) for player in players), default=0)
-        self.episodes = self._episodes(max(baseline / 0.05, slowest / 0.5))
+        own = sum(self._mean(player.episode_cost) for player in players)
+        self.episodes = self._episodes(max(baseline / 0.05, own / 0.5))
 
     def _episodes(self, cost: float) -> int:
         """As many as fit in the allowance: 10, 20, 50, 100, ..., up to 10,000 a minute."""

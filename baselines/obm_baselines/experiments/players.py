@@ -20,6 +20,7 @@ import numpy as np
 
 import obm_baselines
 from obm_baselines.agents import AGENT_NAMES
+from obm_baselines.agents.learned.agent import MarketAgent, decision_seconds
 from obm_baselines.experiments.reads import file_digest, files_read
 from obm_gym import Agent, BatchPolicy, Instance
 from obm_gym.instances.family import Family, as_family
@@ -42,14 +43,16 @@ class Player:
         """Roughly the core-seconds of an episode, from the kind of agent and the size."""
         agent = self.agent if self.sample is None else self.sample
         nodes = instance.n_impressions + instance.n_ads
-        if hasattr(agent, "graph"):  # a graph network
+        if isinstance(agent, MarketAgent):
+            return instance.horizon * decision_seconds(instance)
+        if hasattr(agent, "graph"):  # the graph network of model format 1
             return instance.horizon * (7e-7 * nodes + 3e-8 * instance.n_edges)
         batched = isinstance(agent, Agent | BatchPolicy) or hasattr(agent, "predict")
         return instance.horizon * (1e-6 + 1e-8 * nodes if batched else 3e-5 + 1e-9 * nodes)
 
 
 def load_player(reference: str, problem: Instance | Family, seed: int = 0) -> Player:
-    """Load a model's file, or import `module:name` or `file.py:name`.
+    """Load `model`, `model.zip+statistics.pkl`, `module:name` or `file.py:name`.
 
     The name is anything that `evaluate` takes.
     """
@@ -59,8 +62,11 @@ def load_player(reference: str, problem: Instance | Family, seed: int = 0) -> Pl
     # Stable-Baselines3 adds the suffix when it saves.
     for path in (reference, f"{reference}.zip"):
         if os.path.isfile(path):
-            agent = obm_baselines.load_agent(path, family[0])
-            return Player(reference, agent, file_digest(path))
+            return Player(reference, obm_baselines.load_agent(path, problem), file_digest(path))
+    path, _, statistics = reference.rpartition("+")
+    if os.path.isfile(path):
+        agent = obm_baselines.load_agent(path, problem, statistics)
+        return Player(reference, agent, file_digest(path) + file_digest(statistics))
     module, _, attribute = reference.rpartition(":")
     if not module or not all(part.isidentifier() for part in attribute.split(".")):
         if module or os.path.splitext(reference)[1] or os.sep in reference:

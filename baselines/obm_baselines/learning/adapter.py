@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from obm_gym.support import InstanceLike, without_discard
+from obm_gym.readers.families import ProblemLike
+from obm_gym.support import without_discard
 
 
 class SB3VecEnv(VecEnv):
     """`num_envs` copies of OBM-v0 for any Stable-Baselines3 algorithm, MaskablePPO included.
 
-    A finished copy restarts at once, and its info holds "terminal_observation" and "episode".
+    A finished copy restarts at once, and its info holds "terminal_observation" and "episode", as
+    a `Monitor` would give it. On a family, every info holds the member as "instance".
 
     Args:
+        instance: An instance, a spec, a path, or a family.
+        num_envs: How many copies.
         seed: Copy c plays the episodes of a single env seeded `seed + c`. An algorithm's own
             `seed=` replaces it, so keep that apart from the seeds that you score on.
         mask_discard: As the wrapper `obm_gym.MaskDiscard`.
-        settings: Passed to the env, such as `render_mode`.
+        **settings: Passed to the env, such as `observe` or `render_mode`.
     """
 
     def __init__(
         self,
-        instance: InstanceLike = "cycle:n=10",
+        instance: ProblemLike = "cycle:n=10",
         num_envs: int = 64,
         seed: int | None = None,
         mask_discard: bool = False,
@@ -38,39 +44,54 @@ class SB3VecEnv(VecEnv):
         )
         self.env, self.instance, self.mask_discard = env, env.instance, mask_discard
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
-        self._returns, self._actions = np.zeros(num_envs), np.empty(0)
+        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, np.int64)
+        self._members, self._actions = np.zeros(num_envs, np.int64), np.empty(0)
+        self._started = time.monotonic()
         if seed is not None:
             self.seed(seed)
 
     def reset(self) -> Any:
-        options = None
-        if any(self._options):
-            if any(set(each) != {"arrivals"} for each in self._options):
-                raise ValueError('The only reset option is "arrivals", for every copy or none.')
-            options = {"arrivals": [each["arrivals"] for each in self._options]}
-        observation, _ = self.env.reset(seed=self._seeds, options=options)
+        keys = set(self._options[0])
+        if any(set(each) != keys for each in self._options):
+            raise ValueError("Give each reset option for every copy, or for none.")
+        options = {key: [each[key] for each in self._options] for key in keys}
+        observation, info = self.env.reset(seed=self._seeds, options=options)
         self._reset_seeds()
         self._reset_options()
-        self._returns[:] = 0
-        return self._shown(observation)
+        self._returns[:], self._lengths[:] = 0, 0
+        if "instance" in info:
+            self._members = info["instance"]
+            self.reset_infos = [{"instance": k} for k in self._members.tolist()]
+        return self._shown(observation, self._members)
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observation, rewards, ended, _, info = self.env.step(self._actions)
+        observation, rewards, terminated, truncated, info = self.env.step(self._actions)
         self._returns += rewards
+        self._lengths += 1
         invalid = info.get("final_info", info)["invalid_action"] | info["invalid_action"]
         infos = [
             {"invalid_action": flag, "TimeLimit.truncated": False} for flag in invalid.tolist()
         ]
+        played, ended = self._members, terminated | truncated
+        if "instance" in info:
+            self._members = info["instance"]
+            for each, k in zip(infos, played.tolist(), strict=True):
+                each["instance"] = k
         for c in np.flatnonzero(ended):
-            infos[c]["terminal_observation"] = info["final_obs"][c]
-            infos[c]["episode"] = {"r": float(self._returns[c]), "l": self.instance.horizon}
-        self._returns[ended] = 0
-        return self._shown(observation), rewards.astype(np.float32), ended, infos
+            infos[c]["terminal_observation"] = self._shown(info["final_obs"][c], played[c])
+            infos[c]["TimeLimit.truncated"] = not terminated[c]
+            totals = {"r": float(self._returns[c]), "l": int(self._lengths[c])}
+            infos[c]["episode"] = totals | {"t": time.monotonic() - self._started}
+        self._returns[ended], self._lengths[ended] = 0, 0
+        return self._shown(observation, self._members), self._earned(rewards), ended, infos
 
-    def _shown(self, observation: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _earned(self, rewards: np.ndarray) -> np.ndarray:
+        return rewards.astype(np.float32)
+
+    def _shown(self, observation: dict[str, np.ndarray], members: Any) -> dict[str, np.ndarray]:
         if self.mask_discard:
             observation["action_mask"] = without_discard(observation["action_mask"])
         return observation
@@ -102,7 +123,8 @@ class SB3VecEnv(VecEnv):
         setattr(self.env, attr_name, value)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        # Only then does evaluate_policy read "episode", and not sum rewards that a wrapper changed.
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[np.ndarray | None]:
         return self.env.render() or [None] * self.num_envs

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import pickle
 import zipfile
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -13,26 +15,75 @@ import torch
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from obm_baselines.learning.agents import FORMAT_VERSION, GraphAgent, LearnedAgent, MLPAgent, Record
+from obm_baselines.learning.agents import (
+    FORMAT_VERSION,
+    GraphAgent,
+    LearnedAgent,
+    MLPAgent,
+    Record,
+    TrainedMarketAgent,
+    mlp_space,
+)
+from obm_baselines.learning.graph_policy import GraphPolicy
+from obm_baselines.learning.market_network import MarketNetwork
 from obm_baselines.learning.network import PriceNetwork
 from obm_baselines.learning.ppo import mlp_settings
-from obm_gym import Instance, load_instance
-from obm_gym.support import InstanceLike, PathLike, as_agent, is_archive, read_archive
+from obm_gym import Instance
+from obm_gym.instances.family import as_family
+from obm_gym.policies.adapters import member_agents
+from obm_gym.readers.families import ProblemLike, load_family
+from obm_gym.support import PathLike, is_archive, read_archive
 
 
-def load_agent(path: PathLike, instance: InstanceLike) -> Any:
-    """The agent stored at `path`, ready to play `instance`.
+def load_agent(path: PathLike, instance: ProblemLike, statistics: PathLike | None = None) -> Any:
+    """Open a stored agent.
 
-    A graph policy plays any instance, and an mlp only one of the same shape. Files from
-    `agent.save` hold no code. A Stable-Baselines3 zip (MaskablePPO, PPO, A2C or DQN) opens too,
-    but it holds pickles, which can run code: load only those that you trust.
+    Files from `agent.save` hold no code. A Stable-Baselines3 zip (MaskablePPO, PPO, A2C or DQN)
+    opens too, but it and its statistics hold pickles, which can run code: load only those that
+    you trust.
+
+    Args:
+        path: The model's file.
+        instance: What it is to play, or a family. A graph policy from `train` plays any instance,
+            and other models only those with the shape that they were trained on.
+        statistics: For a zip trained behind `VecNormalize`, the file from `VecNormalize.save`.
+            `evaluate` then applies them. The model's own `predict` does not.
+
+    Returns:
+        An `obm_gym.Agent` for the instance or the family's first, or the Stable-Baselines3 model.
     """
-    problem = load_instance(instance)
+    family = load_family(instance)
     if not os.path.isfile(path) or is_archive(path):
-        return read_model(path, problem)
-    return as_agent(_read_sb3(path), problem).owner  # type: ignore[attr-defined]
+        if statistics is not None:
+            raise ValueError("Only a Stable-Baselines3 zip takes statistics. Leave them out.")
+        return read_model(path, family[0])
+    model = _read_sb3(path)
+    if statistics is not None:
+        model._vec_normalize_env = _read_statistics(statistics, model)
+    member_agents(model, family, False)(0)  # refuses what cannot play
+    if isinstance(model.policy, GraphPolicy):
+        model.policy = model.policy.for_instance(family[0])
+        model.policy_kwargs = {**model.policy_kwargs, "instance": family[0]}
+    return model
+
+
+def _read_statistics(path: PathLike, model: Any) -> VecNormalize:
+    name = os.fspath(path)
+    if not os.path.isfile(path):
+        raise ValueError(f"There is no file of statistics {name!r}. Check the path.")
+    # Nothing is stepped, so the env only has to have the model's space.
+    env: Any = SimpleNamespace(
+        observation_space=model.observation_space, num_envs=1, render_mode=None
+    )
+    try:
+        statistics = VecNormalize.load(name, env)
+    except (pickle.UnpicklingError, EOFError, AttributeError, AssertionError, ValueError):
+        raise ValueError(f"{name!r} is not what VecNormalize.save wrote for this model.") from None
+    statistics.training = False
+    return statistics
 
 
 def read_model(path: PathLike, instance: Instance) -> LearnedAgent:
@@ -52,11 +103,12 @@ def read_model(path: PathLike, instance: Instance) -> LearnedAgent:
         agent: LearnedAgent
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
             if record.policy == "mlp":
-                agent = MLPAgent(instance, _mlp(instance, architecture["layers"]), record)
-            else:
+                _check_shape(name, record, instance)
+                agent = MLPAgent(instance, _mlp(instance, architecture), record, architecture)
+            elif header["format_version"] == 1:
                 agent = GraphAgent(instance, PriceNetwork(**architecture), record)
-        if record.policy == "mlp":
-            _check_shape(name, record, instance)
+            else:
+                agent = TrainedMarketAgent(instance, MarketNetwork(**architecture), record)
         set_arrays(agent.network, arrays, "network/")
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{name!r} is damaged ({error!r}). Save it again.") from None
@@ -73,11 +125,12 @@ def _check_shape(name: str, record: Record, instance: Instance) -> None:
         )
 
 
-def _mlp(instance: Instance, layers: list[int]) -> nn.Module:
-    env = gym.make("OBM-v0", instance=instance)
-    spaces: Any = (env.observation_space, env.action_space)
+def _mlp(instance: Instance, architecture: dict[str, Any]) -> nn.Module:
     return MaskableMultiInputActorCriticPolicy(
-        spaces[0], spaces[1], lambda _: 0.0, **mlp_settings(layers)
+        mlp_space(as_family(instance), architecture),
+        gym.spaces.Discrete(instance.n_ads + 1),
+        lambda _: 0.0,
+        **mlp_settings(architecture["layers"]),
     )
 
 

@@ -1,4 +1,4 @@
-"""A network that prices ads by passing messages over the free graph.
+"""The graph network of model format 1, kept so that such models play and resume.
 
 It sees only the graph, the free ads and the expected arrivals of each type in the time left. In
 each round, every type splits its demand among its free ads, by learned attractions, and every ad
@@ -17,6 +17,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from obm_gym import Instance
+from obm_gym.instances.instance import require
 
 # A type splits its demand by weight to each of these powers, a group of channels for each.
 POWERS = (0, 2, 6)
@@ -68,6 +69,7 @@ class Graph:
     """An instance as the network's constant inputs."""
 
     def __init__(self, instance: Instance) -> None:
+        require(instance, "A graph model of format 1, unlike a newly trained one,")
         self.instance = instance
         w, types, ads = instance.edge_weights, instance.edge_impressions, instance.edge_ads
         # The mean weight is the unit, so that scaling all rewards changes nothing.

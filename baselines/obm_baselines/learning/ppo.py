@@ -6,14 +6,16 @@ import time
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from torch import nn
 
 from obm_baselines.learning.adapter import SB3VecEnv
+from obm_baselines.learning.agents import mlp_inputs, mlp_space
 from obm_baselines.learning.graph_policy import GraphPolicy
-from obm_gym import Instance
+from obm_gym.instances.family import Family
 from obm_gym.support import check_limit, without_discard
 
 MLP_LAYERS = [128, 128]
@@ -24,12 +26,51 @@ def mlp_settings(layers: list[int]) -> dict[str, Any]:
     return {"net_arch": layers, "activation_fn": nn.ReLU}
 
 
-class _NarrowMasks(SB3VecEnv):
-    """Masks the discard for the algorithm alone, so that the network sees the env's own mask."""
+def mlp_architecture(family: Family) -> dict[str, Any]:
+    """The layers, and what the mlp is shown besides the keys of the paper's problem."""
+    architecture = {
+        "layers": MLP_LAYERS,
+        "remaining": bool(family.supply),
+        "idle": family.may_idle,
+        # Only the arrival's weights tell it which graph it plays. It sees them in this unit.
+        "weight_unit": _unit(family) if len(family) > 1 else None,
+    }
+    return {key: value for key, value in architecture.items() if value}
+
+
+def _unit(family: Family) -> float:
+    weights = family.edges[2]
+    return float(weights.mean()) if len(weights) else 1.0
+
+
+class _TrainingEnv(SB3VecEnv):
+    """Rewards near 1, which suit the critic, and what the policy needs to tell members apart."""
+
+    def __init__(self, family: Family, copies: int, seed: int, mlp: dict[str, Any] | None) -> None:
+        self._mlp, self.reward_scale = mlp, 1 / _unit(family)
+        self._weighted = np.array([member.weighted for member in family])
+        observe = ["weights"] if mlp and "weight_unit" in mlp else []
+        super().__init__(family if len(family) > 1 else family[0], copies, seed, observe=observe)
+        space: Any = self.observation_space
+        if mlp:
+            self.observation_space = mlp_space(family, mlp)
+        elif len(family) > 1:
+            self.observation_space = spaces.Dict({**space, "member": spaces.Box(0, len(family))})
+
+    def _earned(self, rewards: np.ndarray) -> np.ndarray:
+        return (rewards * self.reward_scale).astype(np.float32)
+
+    def _shown(self, observation: dict[str, np.ndarray], members: Any) -> dict[str, np.ndarray]:
+        if self._mlp:
+            return mlp_inputs(observation, self._mlp)
+        if len(self._weighted) > 1:
+            observation["member"] = np.asarray(members, np.float32)[..., None]
+        return observation
 
     def action_masks(self) -> np.ndarray:
+        """Masks a useless discard for the algorithm alone: the network sees the env's own mask."""
         masks = super().action_masks()
-        return masks if self.instance.weighted else without_discard(masks)
+        return np.where(self._weighted[self._members, None], masks, without_discard(masks))
 
 
 class _Deadline(BaseCallback):
@@ -42,34 +83,46 @@ class _Deadline(BaseCallback):
 
 
 class PPOLearner:
-    def __init__(self, policy: str, instance: Instance, seed: int, layers: list[int]) -> None:
-        nodes = instance.n_impressions + instance.n_ads
+    """`mlp` is the architecture of an mlp, or None for the graph network of format `version`."""
+
+    def __init__(
+        self,
+        family: Family,
+        seed: int,
+        mlp: dict[str, Any] | None,
+        version: int,
+        rate: float = RATE,
+    ) -> None:
+        nodes = family.n_impressions + family.n_ads
         check_limit(
             "nodes for PPO", nodes, 100_000, "Train the graph policy on a smaller instance."
         )
-        if instance.n_edges:  # rewards near 1 suit the critic
-            instance = instance.replace(weights=instance.weights / instance.edge_weights.mean())
-        flat, self._rate = policy == "mlp", RATE
+        flat, self._rate, self.rate = mlp is not None, rate, rate
         copies = int(np.clip((100_000 if flat else 6_000) // nodes, 4, 256))
+        env = _TrainingEnv(family, copies, seed, mlp)
         self.model = MaskablePPO(
             "MultiInputPolicy" if flat else GraphPolicy,
-            _NarrowMasks(instance, copies, seed),
+            env,
             learning_rate=lambda _: self._rate,
             n_steps=32,
             batch_size=copies * (8 if flat else 2),
             n_epochs=3,
             gamma=1.0,
             gae_lambda=TRACE,
-            policy_kwargs=mlp_settings(layers) if flat else {"instance": instance},
+            policy_kwargs=mlp_settings(mlp["layers"])
+            if mlp
+            else {"instance": family, "version": version},
             device="cpu",
         )
         self.model.set_logger(Logger(None, []))  # or it makes a folder for every round
         self.module, self.optimizer = self.model.policy, self.model.policy.optimizer
+        if isinstance(self.module, GraphPolicy):
+            self.module.heads.reward_scale = env.reward_scale
 
     def improve(self, progress: float, steps_left: float, deadline: float) -> int:
         """One rollout and its update. Returns the steps played."""
         before = self.model.num_timesteps
-        self._rate = RATE * max(0.01, 1 - progress)
+        self._rate = self.rate * max(0.01, 1 - progress)
         self.model.ent_coef = ENTROPY * max(0.0, 1 - 1.25 * progress)
         self.model.learn(1, _Deadline(deadline), reset_num_timesteps=False)
         return self.model.num_timesteps - before

@@ -1,14 +1,4 @@
-"""Policy iteration on prices, by temporal differences.
-
-An ad's price is V(S) - V(S - j), what the future loses without it. Follow one episode of the
-policy, in which some arrival takes ad k and would otherwise have taken k'. Having k then gained
-w_k - w_k', and left k' free. So before that step
-
-    price(k) = w_k - w_k' + price(k') after it,    and    price(j) = price(j) after it
-
-for all other j. One transition thus teaches the price of every ad, where a policy gradient learns
-about one choice. The learner sees its own episodes and prices, and nothing of any baseline.
-"""
+"""Temporal differences for the network of model format 1. `market_targets` has the rule."""
 
 from __future__ import annotations
 
@@ -21,6 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from obm_baselines.learning.network import Graph, PriceNetwork
 from obm_gym import Instance, sample_arrivals
+from obm_gym.instances.kernels import fits, spend
 from obm_gym.support import check_memory, kernel
 
 RATE, TRACE = 4e-3, 0.9
@@ -116,10 +107,11 @@ def _act(
     zero, and cancels most of the targets' noise.
     """
     for row in range(len(arrivals)):
+        taken = -1
         for i in range(len(probabilities)):
             first, second, top, runner_up = -1, -1, 0.0, 0.0
             for edge in range(indptr[i], indptr[i + 1]):
-                if available[row, ads[edge]]:
+                if fits(available, None, None, (row, ads[edge]), edge):
                     margin = weights[edge] - prices[row, ads[edge]]
                     if margin > top or (first < 0 and margin == 0):
                         first, second, top, runner_up = edge, first, margin, top
@@ -129,9 +121,9 @@ def _act(
             if first >= 0:
                 gains[row, ads[first]] -= (arrived - probabilities[i]) * (top - runner_up)
             if arrived:
-                choices[row, 0] = ads[first] if first >= 0 else -1
+                taken, choices[row, 0] = first, ads[first] if first >= 0 else -1
                 choices[row, 1] = ads[second] if second >= 0 else -1
                 if first >= 0:
                     gains[row, ads[first]] += weights[first] - (second >= 0) * weights[second]
-        if choices[row, 0] >= 0:
-            available[row, choices[row, 0]] = 0
+        if taken >= 0:
+            spend(available, None, None, (row, ads[taken]), ads[taken], taken)

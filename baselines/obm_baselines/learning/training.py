@@ -6,22 +6,35 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 
-from obm_baselines.learning.agents import GraphAgent, LearnedAgent, MLPAgent, Record, arrays_of
+from obm_baselines.agents.learned.agent import shipped_weights
+from obm_baselines.learning import market_td, ppo
+from obm_baselines.learning.agents import (
+    GraphAgent,
+    LearnedAgent,
+    MLPAgent,
+    Record,
+    TrainedMarketAgent,
+    arrays_of,
+)
+from obm_baselines.learning.market_network import MarketNetwork
+from obm_baselines.learning.market_td import MarketLearner
 from obm_baselines.learning.model_files import read_model, set_arrays
-from obm_baselines.learning.network import PriceNetwork
-from obm_baselines.learning.ppo import MLP_LAYERS, PPOLearner
+from obm_baselines.learning.ppo import PPOLearner
 from obm_baselines.learning.td import PriceLearner
-from obm_gym import Instance, evaluate, load_instance, offline_bound, report_progress
+from obm_gym import Instance, evaluate, offline_bound, report_progress
+from obm_gym.instances.episodes import Episodes
+from obm_gym.instances.family import Family
+from obm_gym.intervals import Estimate, sampled
+from obm_gym.readers.families import ProblemLike, load_family
 from obm_gym.support import (
     FITTING_SEEDS,
-    InstanceLike,
     PathLike,
     check_output,
     exact_decisions,
@@ -34,11 +47,13 @@ DEFAULT_SECONDS = 120
 CURVE_POINTS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75)  # shares of the budget, besides the ends
 CURVE_SEED = FITTING_SEEDS - 1
 
-Learner = PriceLearner | PPOLearner
+TUNING_PACE = 0.2  # of the learning rate, where a run began with a trained network
+
+Learner = MarketLearner | PriceLearner | PPOLearner
 
 
 def train(
-    instance: InstanceLike | Sequence[InstanceLike],
+    instance: ProblemLike,
     policy: str | None = None,
     seconds: float | None = None,
     seed: int = 0,
@@ -48,25 +63,33 @@ def train(
     checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 30,
     resume: PathLike | None = None,
+    start: str | None = None,
     callback: Callable[[float, Record], None] | None = None,
 ) -> LearnedAgent:
-    """Train an agent for `instance`, or for a list of them, and return it set to play the first.
+    """Train an agent, on episodes apart from those of any seed below 2^127.
 
-    It trains on episodes of its own, apart from those of any seed below 2^127. Ctrl-C ends the
-    run early and still returns the agent, with `agent.record.interrupted` set.
+    Ctrl-C ends the run early and still returns the agent, with `agent.record.interrupted` set.
 
     Args:
+        instance: An instance, a spec, a path, or a family. With "td", a list may mix shapes.
         policy: "graph" (the default), which plays any instance, or "mlp".
         seconds: The budget, 120 by default.
+        seed: Of the run.
         timesteps: The budget in steps, in place of `seconds`, for a repeatable run. The last
             round may go past it, and 0 gives the untrained network.
         algorithm: "td" (the graph policy's default), or "ppo" for MaskablePPO.
-        checkpoint: A file to save to, every `checkpoint_seconds` and at the end.
+        checkpoint: A file to save to, at intervals and at the end.
+        checkpoint_seconds: That interval.
         resume: A saved agent to go on from, with its optimiser's state, for a further budget.
+        start: "learned" to begin with the network that ships with the package.
         callback: Called after each round with the share of the budget used, and the record.
+
+    Returns:
+        An `obm_gym.Agent` for the first instance, on which its curve is measured. `evaluate`
+        plays it on every member of a family. It has `save(path)`, `network` and `record`.
     """
-    family = instance if isinstance(instance, list | tuple) else [instance]
-    instances = [load_instance(each) for each in family]
+    sources = instance if isinstance(instance, list | tuple) else [instance]
+    instances = [member for source in sources for member in load_family(source)]
     if not instances:
         raise ValueError("Give at least one instance to train on.")
     if seconds is not None and timesteps is not None:
@@ -80,6 +103,10 @@ def train(
         check_output(checkpoint)
     earlier = None if resume is None else read_model(resume, instances[0])
     record = _record(policy, algorithm, whole_number("The seed", seed), instances, earlier)
+    if start is not None:
+        if earlier or record.policy == "mlp":
+            raise ValueError("start begins a new graph policy. Leave out resume and policy.")
+        record.start = one_of("network to start from", start, ("learned",))
 
     entropy = np.random.SeedSequence([seed, record.timesteps]).generate_state(2).tolist()
     with _seeded(entropy[0]), _stop_request() as stop, report_progress(None):
@@ -134,13 +161,12 @@ def _record(
         record = Record(
             policy, one_of(f"{policy} algorithm", algorithm or choices[0], choices), seed
         )
-    if record.algorithm == "ppo" and len(instances) > 1:
-        raise ValueError('PPO trains on one instance. For a family, use policy="graph" with "td".')
+    known = {(entry["name"], entry["fingerprint"]) for entry in record.instances}
     for instance in instances:
-        shape = [instance.n_impressions, instance.n_ads]
-        entry = {"name": instance.name, "fingerprint": instance.fingerprint, "shape": shape}
-        if entry not in record.instances:
-            record.instances.append(entry)
+        if (key := (instance.name, instance.fingerprint)) not in known:
+            known.add(key)
+            shape = [instance.n_impressions, instance.n_ads]
+            record.instances.append({"name": key[0], "fingerprint": key[1], "shape": shape})
     return record
 
 
@@ -149,17 +175,28 @@ def _build(
 ) -> tuple[LearnedAgent, Learner]:
     learner: Learner
     network: Any
-    if record.algorithm == "td":
-        network = earlier.network if earlier else PriceNetwork()
-        learner = PriceLearner(network, instances, seed)
-    else:
-        layers = earlier.architecture().get("layers") if earlier else MLP_LAYERS
-        learner = PPOLearner(record.policy, instances[0], seed, layers or [])
+    first_format, mlp = isinstance(earlier, GraphAgent), None
+    pace = TUNING_PACE if record.start else 1
+    if record.algorithm == "ppo":
+        family = Family(instances)
+        if record.policy == "mlp":
+            mlp = earlier.architecture() if earlier else ppo.mlp_architecture(family)
+        learner = PPOLearner(family, seed, mlp, 1 if first_format else 2, ppo.RATE * pace)
         module: Any = learner.module
-        network = module if record.policy == "mlp" else module.heads.network
+        network = module if mlp else module.heads.network
+    else:
+        network = earlier.network if earlier else MarketNetwork()
+        if first_format:
+            learner = PriceLearner(network, instances, seed)
+        else:
+            learner = MarketLearner(network, instances, seed, market_td.RATE * pace)
     if earlier:
         _restore(learner, earlier)
-    kind = MLPAgent if record.policy == "mlp" else GraphAgent
+    elif record.start:
+        set_arrays(network, shipped_weights()._asdict(), "")
+    if mlp:
+        return MLPAgent(instances[0], network, record, mlp), learner
+    kind = GraphAgent if first_format else TrainedMarketAgent
     return kind(instances[0], network, record), learner
 
 
@@ -194,13 +231,11 @@ def _add_point(agent: LearnedAgent) -> float:
     episodes, exact = int(np.clip(3e6 / work, 2, 2000)), exact_decisions(instance) < 4e5
     score = evaluate(agent, instance, episodes, CURVE_SEED, exact=exact)
     point = {"timesteps": record.timesteps, "seconds": record.seconds, "mean": score.mean}
-    point |= {"stderr": score.stderr}
+    point |= {"stderr": score.error}
     if not exact:
         behind = offline_bound(instance, episodes, CURVE_SEED).rewards - score.rewards
-        point |= {
-            "shortfall": behind.mean(),
-            "shortfall_stderr": behind.std(ddof=1) / episodes**0.5,
-        }
+        spread = Estimate(**sampled(behind, Episodes.of(instance, episodes, CURVE_SEED)))
+        point |= {"shortfall": behind.mean(), "shortfall_stderr": spread.error}
     record.curve.append({**point, "fingerprint": instance.fingerprint})
     return time.monotonic() - started
 

@@ -1,0 +1,1 @@
+"""`learned`: the graph network that ships with the package. It plays without torch."""
