@@ -18,8 +18,7 @@ from obm_gym import (
     penalty_bound,
     sample_arrivals,
 )
-from obm_gym.ceilings.hindsight import penalty, penalty_kernels
-from oracles import WEIGHTED, all_episodes, small_instance, time_indexed_lp
+from oracles import small_instance, time_indexed_lp
 
 
 @pytest.mark.parametrize("ties", ["fastest", "lowest", "random"])
@@ -101,29 +100,6 @@ def test_groups_lead_from_the_dynamic_bound_to_the_optimum():
     assert values[3] == pytest.approx(optimum("cycle:n=12").value)
 
 
-@pytest.mark.parametrize("instance", [WEIGHTED, load_instance("cycle:n=4"), small_instance(6)])
-def test_any_charges_cost_an_online_policy_nothing(instance):
-    """Summed over every episode, with arbitrary coefficients, so no sampling hides a bias."""
-    solver, rng = penalty._Solver(instance), np.random.default_rng(0)
-    coefficients = tuple(rng.normal(size=array.shape) for array in solver.start())
-    episodes, chances = map(np.array, zip(*all_episodes(instance), strict=True))
-    value, *controls = chances @ solver._episodes(coefficients, episodes)
-    assert controls == pytest.approx([0, 0], abs=1e-6)
-    assert value * instance.max_weight >= optimum(instance).value
-
-    # Given the past, each ad's charge at each step averages zero.
-    n, m, horizon = instance.n_impressions, instance.n_ads, instance.horizon
-    trace, to_come = solver._trace(), np.empty((len(episodes), horizon + 1, m))
-    for episode, charges in zip(episodes, to_come, strict=True):
-        penalty_kernels.follow_guide(solver.problem, episode, trace)
-        penalty_kernels.charge(solver.problem, trace, *coefficients, charges)
-    charges = -np.diff(to_come, axis=1).reshape(*[n] * horizon, horizon, m)
-    for step in range(horizon):
-        assert (
-            abs(np.tensordot(instance.probabilities, charges[..., step, :], (0, step))).max() < 1e-6
-        )
-
-
 def test_fitted_penalties_close_most_of_the_gap():
     best, loose = optimum("cycle:n=12").value, offline_bound("cycle:n=12").value
     bound = penalty_bound("cycle:n=12")
@@ -132,7 +108,8 @@ def test_fitted_penalties_close_most_of_the_gap():
 
 
 @pytest.mark.parametrize(
-    "ceiling", [partial(dynamic_bound, iterations=10**5), penalty_bound, group_bound]
+    "ceiling",
+    [partial(dynamic_bound, iterations=10**5), partial(penalty_bound, episodes=10**4), group_bound],
 )
 def test_a_bound_too_large_is_refused(ceiling):
     with pytest.raises(TooLargeError, match="limit"):

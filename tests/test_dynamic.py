@@ -156,6 +156,23 @@ def test_a_coarsened_stock_is_worth_no_less(seed, allowance, monkeypatch):
     assert allowance < 1e5 or seed % 3 or values == pytest.approx(exact)
 
 
+def test_coarser_levels_keep_every_bid_that_fitted():
+    instance = Instance([[0.333331], [0.333337]], 3, budgets=1.00002)
+    assert dynamic_bound(instance).problems.tables.levels[0] < instance.supply.stock[0]
+    ads = stock.Stocked(instance, lay_out(instance, block_ends(instance, 3))[1])
+    assert ads.settle(np.zeros(6)) == pytest.approx(3 * 0.333334)
+
+
+@pytest.mark.parametrize("supply", [{}, {"capacities": 2}, {"budgets": 4}])
+@pytest.mark.parametrize("table", [0, 10**6])
+def test_with_one_ad_the_agent_is_optimal(supply, table, monkeypatch):
+    monkeypatch.setattr("obm_baselines.agents.dynamic.SMALL_TABLE", table)
+    instance = Instance([[4], [1], [2]], 7, CHANGING[::-1], **supply)
+    agent, best = DynamicAgent(instance), mixed_optimum(instance)
+    assert agent.bound.value == pytest.approx(best)
+    assert evaluate(agent, instance, exact=True).mean == pytest.approx(best)
+
+
 def test_a_stride_allows_for_a_small_stock_that_gains_faster(monkeypatch):
     """The last period fills a budget of 2 for sure, so only a budget of 1 can still gain."""
     instance = Instance([[2], [1]], 200, [[0, 0.01], [1, 0]], budgets=2)

@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 from obm_gym.ceilings.exact.optimum import optimum, optimum_cost
+from obm_gym.ceilings.hindsight import penalty
 from obm_gym.ceilings.hindsight.offline import offline_bound, offline_cost
 from obm_gym.ceilings.hindsight.penalty import penalty_bound, penalty_cost, penalty_options
+from obm_gym.ceilings.lagrangian import groups
 from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound, dynamic_cost
-from obm_gym.ceilings.lagrangian.groups import group_bound, group_cost
+from obm_gym.ceilings.lagrangian.groups import group_bound, group_cost, group_options
 from obm_gym.ceilings.polyhedral.cuts import SUPPORTS
 from obm_gym.ceilings.polyhedral.lp import lp_bound, lp_cost
 from obm_gym.instances.instance import Instance
@@ -81,8 +83,10 @@ _CEILINGS = (
         "groups",
         group_bound,
         "exact DPs on groups of ads",
+        supports=groups.SUPPORTS,
         cost=group_cost,
         priority=8,
+        fit=group_options,
         last_resort=True,
     ),
     CeilingMethod(
@@ -90,6 +94,7 @@ _CEILINGS = (
         penalty_bound,
         "hindsight, charged for",
         "after Brown, Smith and Sun, 2010",
+        supports=penalty.SUPPORTS,
         cost=penalty_cost,
         priority=7,
         options=("seed",),

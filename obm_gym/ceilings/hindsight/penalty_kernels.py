@@ -1,9 +1,14 @@
 """One episode of the penalty bound: the charges, the charged matching, and its gradient.
 
-A *guide*, a simple online policy, plays the same arrivals. Its state before a step depends on
-the past alone, so any function of that state and the arrival, less its mean over arrivals,
-averages zero for every online policy. Charges are sums of such features, one set for each edge,
-with a coefficient for each *situation* of the edge in the guide's state.
+A *guide*, a simple online policy, plays the same arrivals. Its state depends on the past alone, so
+any function of that state, times a type's *surprise* (its arrivals less their mean), averages zero
+for every online policy. The state is read once in each *span* of steps, so that an episode costs
+spans x edges. An ad's charge guesses how the surprises change its worth:
+
+- those of its own types, charged step by step while the ad is free;
+- those farther off, which take its substitutes, charged if it is free as the span starts.
+
+Each edge has a few such guesses, with coefficients for each *situation* in the guide's state.
 """
 
 from __future__ import annotations
@@ -13,144 +18,210 @@ from typing import NamedTuple
 import numpy as np
 
 from obm_gym.ceilings.hindsight.matching import match_heaviest
-from obm_gym.compiled import U, kernel, signed
+from obm_gym.compiled import U, kernel
 
-FEATURES = 4
+NEAR, FEATURES = 4, 8  # the first NEAR features multiply the surprise of the edge's own type
 SITUATIONS = 4 * 4 * 4 * 2  # substitutes, the best one's gain, the ad's slack, whether it is free
 ROLES = 3 * 3  # substitutes, and whether the guide has lost, keeps or would take the ad
+CONTROLS = 3
 
 
 class Problem(NamedTuple):
-    indptr: np.ndarray
+    """The instance, with a row for each span in the order of play. Weights are at most 1."""
+
+    indptr: np.ndarray  # with "no arrival" as a last type
+    types: np.ndarray
     ads: np.ndarray
-    weights: np.ndarray  # at most 1
-    probabilities: np.ndarray
-    ad_prices: np.ndarray  # (T + 1, m), of the dynamic bound
-    impression_prices: np.ndarray  # (T, n)
-    periods: np.ndarray  # (T,) which coefficients hold, by the draws to come
+    weights: np.ndarray
+    starts: np.ndarray  # each span's first step, then T
+    chances: np.ndarray  # (spans, n)
+    demand: np.ndarray  # (spans, n) the mean arrivals after the span's middle
+    ad_prices: np.ndarray  # (spans, m) of the dynamic bound
+    impression_prices: np.ndarray  # (spans, n)
+    units: np.ndarray  # (spans,) a few times a usual margin, w - lambda - r
+    stages: np.ndarray  # (spans,) which coefficients hold
     weighted: bool
 
 
 class Trace(NamedTuple):
-    """What the guide met in one episode, by step."""
+    """What the guide met in one episode."""
 
-    free: np.ndarray  # (T, m)
-    features: np.ndarray  # (T, edges, FEATURES)
-    situations: np.ndarray  # (T, edges)
-    roles: np.ndarray  # (T, edges)
+    features: np.ndarray  # (spans, edges, FEATURES)
+    situations: np.ndarray  # (spans, edges)
+    roles: np.ndarray  # (spans, edges)
+    last_free: np.ndarray  # (m,) the step at which the guide took each ad, or T
 
 
 @kernel(fastmath=True)
-def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace) -> float:
-    """Fill `trace`. Returns the luck of the arrivals for the guide, which averages zero."""
-    indptr, ads, weights, p, ad_prices, impression_prices, _, weighted = problem
-    free_at, features, situations, roles = trace
-    horizon, n, m = len(arrivals), len(p), ad_prices.shape[1]
-    free, slack, asked = np.ones(m, np.int8), np.empty(m), np.empty(m)
-    degrees, picks = np.empty(n, np.int64), np.empty(n, np.int64)
-    gains, best, second = np.empty(len(ads)), np.empty(n), np.empty(n)
-    luck = 0.0
-    for step in range(horizon):
-        t, now = horizon - 1 - step, arrivals[step]
-        # An ad's slack is roughly the chance that nobody will need it.
-        for j in range(m):
-            free_at[step, j], slack[j], asked[j] = free[j], 0.0, 0.0
+def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace, luck: np.ndarray) -> None:
+    """Fill `trace`, and `luck` with two measures of the arrivals' luck, which average zero."""
+    indptr, types, ads, weights, starts, chances, demand, ad_prices, impression_prices = problem[:9]
+    features, situations, roles, last_free = trace
+    n, m, edges = chances.shape[1], ad_prices.shape[1], U(len(ads))
+    free, slack, need = np.ones(m), np.full(m, 0.5), np.empty(m)
+    lost, change = np.empty(m), np.empty(m)
+    surprise, best, second, picks = np.empty(n + 1), np.empty(n), np.empty(n), np.empty(n, np.int64)
+    sums = np.empty((n, 5))  # over a type's edges: cover, free ads, and three kinds of loss
+    margins, gains, covers = np.empty(edges), np.empty(edges), np.empty(edges)
+    shares, ripples, fits = np.empty(edges), np.empty(edges), np.ones(edges)
+    sizes = np.empty(edges)
+    last_free[:], luck[:] = len(arrivals), 0.0
+    for span in range(len(starts) - 1):
+        steps = range(starts[span], starts[span + 1])
         for i in range(n):
-            count = 0
-            for e in range(U(indptr[i]), U(indptr[i + 1])):
-                count += free[U(ads[e])]
-            degrees[i] = count
-            if_gone = p[i] / (count + 1) ** 2
-            extra = p[i] / max(count, 1) ** 2 - if_gone
-            for e in range(U(indptr[i]), U(indptr[i + 1])):
-                slack[U(ads[e])] += if_gone + extra * free[U(ads[e])]
+            surprise[i], best[i], second[i], picks[i] = -len(steps) * chances[span, i], 0, 0, -1
+            for k in range(5):
+                sums[i, k] = 0.0
+        for step in steps:
+            surprise[arrivals[step]] += 1
         for j in range(m):
-            slack[j] = np.exp(-min(t * slack[j], 40.0))
+            need[j] = lost[j] = change[j] = 0.0
 
-        # What the guide would do with each type, and so how often it asks for each ad.
+        # An ad's slack is roughly the chance that nobody will need it. A type needs it less if
+        # other ads cover the type, and the more so if they have slack themselves.
+        for e in range(edges):
+            i, j = U(types[e]), U(ads[e])
+            # With weights, an edge far below its prices neither covers nor needs.
+            margins[e] = weights[e] - impression_prices[span, i] - ad_prices[span, j]
+            sizes[e] = min(weights[e], max(margins[e], 0.0) + problem.units[span])
+            if problem.weighted:
+                fits[e] = min(1.0, max(0.0, 1 + 2.5 * margins[e] / sizes[e]))
+            covers[e] = free[j] * fits[e] * (0.4 + 0.9 * slack[j])
+            sums[i, 0] += covers[e]
+            sums[i, 1] += free[j] * (fits[e] > 0.25)
+        for e in range(edges):
+            i = U(types[e])
+            shares[e] = 1 / (1 + sums[i, 0] - covers[e])
+            need[U(ads[e])] += demand[span, i] * fits[e] * shares[e] ** 2
+        for j in range(m):
+            x = min(need[j], 1e3)
+            slack[j] = 1 / (1 + x * (1 + x * (0.5 + x * (1 / 6 + x / 24))))  # about exp(-x)
+
+        # What the guide would do with each type, and so which ads it loses by surprise.
+        for e in range(edges):
+            i, j = U(types[e]), U(ads[e])
+            gains[e] = weights[e] - ad_prices[span, j] if problem.weighted else slack[j]
+            gain, top = gains[e] * free[j], best[i]
+            picks[i] = np.int64(e) if gain > top else picks[i]
+            second[i], best[i] = max(second[i], min(top, gain)), max(top, gain)
         for i in range(n):
-            top, runner_up, pick = 0.0, 0.0, -1
-            for e in range(U(indptr[i]), U(indptr[i + 1])):
-                j = U(ads[e])
-                gains[e] = weights[e] - ad_prices[t, j] if weighted else slack[j]
-                gain = gains[e] * free[j]
-                pick = signed(e) if gain > top else pick
-                runner_up, top = max(runner_up, min(top, gain)), max(top, gain)
-            best[i], second[i], picks[i] = top, runner_up, pick
+            if picks[i] >= 0:
+                j = U(ads[picks[i]])
+                lost[j] += surprise[i]
+                luck[0] += surprise[i] * (weights[picks[i]] - ad_prices[span, j])
+                luck[1] += surprise[i] * best[i]
+
+        # A lost ad uncovers its types, which takes slack from their ads, and so on once more.
+        for e in range(edges):
+            i, j = U(types[e]), U(ads[e])
+            sums[i, 2] += lost[j] * covers[e]
+            sums[i, 3] += lost[j] * fits[e]
+        for e in range(edges):
+            i, j = U(types[e]), U(ads[e])
+            reach = 2 * min(demand[span, i], 4.0) * fits[e] * shares[e] ** 3 * slack[j]
+            ripples[e] = reach * (sums[i, 2] - lost[j] * covers[e])
+            change[j] += ripples[e]
+        for e in range(edges):
+            i, j = U(types[e]), U(ads[e])
+            sums[i, 4] += free[j] * fits[e] * (change[j] - ripples[e])
+
+        for e in range(edges):
+            i, j, weight = U(types[e]), U(ads[e]), weights[e]
+            picked, is_free = np.int64(e) == picks[i], int(free[j])
+            others = int(sums[i, 1]) - is_free * (fits[e] > 0.25)
+            rival = second[i] if picked else best[i]
+            situation = min(others, 3) * 4 + int(min(3.0, 4 * rival / weight))
+            situations[span, e] = (situation * 4 + int(min(3.0, 4 * slack[j]))) * 2 + is_free
+            roles[span, e] = min(others, 2) * 3 + is_free + picked
+            spare, asked = sizes[e] * slack[j], min(demand[span, i], 2.0) * fits[e]
+            likely = spare * min(1.0, 3 * shares[e])
+            features[span, e, 0] = max(margins[e], 0.0)
+            features[span, e, 1] = likely
+            features[span, e, 2] = max(gains[e] - rival, 0.0)
+            features[span, e, 3] = (
+                spare * shares[e] * fits[e] if problem.weighted else likely * (1 - rival)
+            )
+            features[span, e, 4] = spare * asked * (sums[i, 3] - lost[j] * fits[e]) * shares[e]
+            features[span, e, 5] = 1.5 * sizes[e] * ripples[e]
+            farther = sums[i, 4] - free[j] * fits[e] * (change[j] - ripples[e])
+            features[span, e, 6] = spare * asked * shares[e] ** 2 * farther * 3
+            features[span, e, 7] = spare * lost[j] * asked * shares[e] ** 2
+
+        for step in steps:
+            top, pick = 0.0, -1
+            for e in range(U(indptr[arrivals[step]]), U(indptr[arrivals[step] + 1])):
+                if gains[e] * free[U(ads[e])] > top:
+                    top, pick = gains[e], ads[e]
             if pick >= 0:
-                asked[ads[pick]] += p[i]
-                luck += ((i == now) - p[i]) * (weights[pick] - ad_prices[t, ads[pick]])
-        taken = ads[picks[now]] if picks[now] >= 0 else -1
-
-        for i in range(n):
-            surprise, loss = (i == now) - p[i], 0.0
-            for e in range(U(indptr[i]), U(indptr[i + 1])):
-                loss += (ads[e] == taken) - asked[U(ads[e])]
-            for e in range(U(indptr[i]), U(indptr[i + 1])):
-                j, picked = U(ads[e]), signed(e) == picks[i]
-                others, rival = degrees[i] - free[j], second[i] if picked else best[i]
-                situation = min(others, 3) * 4 + int(min(3.0, 4 * rival / weights[e]))
-                situations[step, e] = (situation * 4 + int(min(3.0, 4 * slack[j]))) * 2 + free[j]
-                roles[step, e] = min(others, 2) * 3 + free[j] + picked
-                margin = weights[e] - impression_prices[t, i] - ad_prices[t, j]
-                # Three guesses at what ad j adds if type i arrives now.
-                features[step, e, 0] = surprise * max(margin, 0.0)
-                features[step, e, 1] = surprise * weights[e] * slack[j]
-                features[step, e, 2] = surprise * max(gains[e] - rival, 0.0)
-                # And j gains value if this step takes away one of type i's substitutes.
-                substitute_lost = loss - ((ads[e] == taken) - asked[j])
-                features[step, e, 3] = substitute_lost * weights[e] * slack[j] * min(p[i] * t, 2.0)
-        if taken >= 0:
-            free[taken] = 0
-    return luck
+                free[pick], last_free[pick] = 0.0, step
 
 
 @kernel(fastmath=True)
 def charge(
-    problem: Problem, trace: Trace, shared: np.ndarray, own: np.ndarray, to_come: np.ndarray
-) -> float:
-    """Set `to_come[s, j]` to the charges on ad j from step s on. Returns what the guide pays."""
-    free, features, situations, roles = trace
-    ads, horizon, paid = problem.ads, len(free), 0.0
-    to_come[horizon] = 0.0
-    for step in range(horizon - 1, -1, -1):
-        period = U(problem.periods[horizon - 1 - step])
-        for j in range(free.shape[1]):
-            to_come[step, j] = 0.0
-        for e in range(len(ads)):
-            total = features[step, e, 1] * own[period, e, roles[step, e]]
-            for f in range(FEATURES):
-                total += features[step, e, f] * shared[period, situations[step, e], f]
-            to_come[step, U(ads[e])] += total
-        for j in range(free.shape[1]):
-            paid += free[step, j] * to_come[step, j]
-            to_come[step, j] += to_come[step + 1, j]
-    return paid
+    problem: Problem, arrivals: np.ndarray, trace: Trace, shared: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """What ads pay from the episode's start.
+
+    Returns:
+        Where each step's edges start in the next array; what the ad of each pays if it is matched
+        then; what each ad pays if it stays free; and what the guide pays in all.
+    """
+    indptr, types, ads, _, starts, chances = problem[:6]
+    features, situations, roles, last_free = trace
+    offsets = np.zeros(len(arrivals) + 1, np.int64)
+    for step, i in enumerate(arrivals):
+        offsets[step + 1] = offsets[step] + indptr[i + 1] - indptr[i]
+    if_matched, totals = np.empty(offsets[-1]), np.zeros(len(last_free))
+    rebates, near, paid = np.empty(len(last_free)), np.empty(len(ads)), 0.0
+    for span in range(len(starts) - 1):
+        stage = U(problem.stages[span])
+        rebates[:] = 0.0
+        for e in range(U(len(ads))):
+            situation, j = situations[span, e], U(ads[e])
+            direct, far = features[span, e, 1] * own[e, roles[span, e]], np.float32(0)
+            for f in range(NEAR):
+                direct += features[span, e, f] * shared[stage, situation, f]
+            for f in range(NEAR, FEATURES):
+                far += features[span, e, f] * shared[stage, situation, f]
+            near[e] = direct
+            rebates[j] += chances[span, U(types[e])] * direct
+            totals[j] += far
+        for step in range(starts[span], starts[span + 1]):
+            first, made = indptr[arrivals[step]], step + 1 - starts[span]
+            for k in range(offsets[step + 1] - offsets[step]):
+                j = U(ads[first + k])
+                totals[j] += near[first + k]
+                if_matched[offsets[step] + k] = totals[j] - made * rebates[j]
+                paid += (totals[j] - made * rebates[j]) * (last_free[j] == step)
+        for j in range(len(totals)):
+            totals[j] -= (starts[span + 1] - starts[span]) * rebates[j]
+    for j in range(len(totals)):
+        paid += totals[j] * (last_free[j] == len(arrivals))
+    return offsets, if_matched, totals, paid
 
 
 @kernel
 def match_charged(
-    problem: Problem, arrivals: np.ndarray, to_come: np.ndarray, last_free: np.ndarray
+    problem: Problem,
+    arrivals: np.ndarray,
+    offsets: np.ndarray,
+    if_matched: np.ndarray,
+    totals: np.ndarray,
+    last_free: np.ndarray,
 ) -> float:
     """The best reward less charges with hindsight. Notes the last step that each ad is free."""
-    indptr, horizon = problem.indptr, len(arrivals)
-    offsets = np.zeros(horizon + 1, np.int64)
-    for step, i in enumerate(arrivals):
-        offsets[step + 1] = offsets[step] + indptr[i + 1] - indptr[i]
     ads, gains = np.empty(offsets[-1], np.int64), np.empty(offsets[-1])
     for step, i in enumerate(arrivals):
         for k in range(offsets[step], offsets[step + 1]):
-            edge = indptr[i] + k - offsets[step]
+            edge = problem.indptr[i] + k - offsets[step]
             ads[k] = problem.ads[edge]
-            gains[k] = (
-                problem.weights[edge] + to_come[step + 1, ads[k]]
-            )  # matching ends the charges
-    matched = np.empty(horizon, np.int64)
+            gains[k] = problem.weights[edge] + totals[ads[k]] - if_matched[k]
+    matched = np.empty(len(arrivals), np.int64)
     match_heaviest(offsets[:-1], offsets[1:], ads, gains, len(last_free), matched)
     total = 0.0
     for j in range(len(last_free)):
-        total, last_free[j] = total - to_come[0, j], horizon
-    for step in range(horizon):
+        total, last_free[j] = total - totals[j], len(arrivals)
+    for step in range(len(arrivals)):
         k = matched[step]
         if k >= 0:
             total, last_free[ads[k]] = total + gains[k], step
@@ -159,16 +230,34 @@ def match_charged(
 
 @kernel(fastmath=True)
 def add_gradient(
-    problem: Problem, trace: Trace, last_free: np.ndarray, shared: np.ndarray, own: np.ndarray
+    problem: Problem,
+    arrivals: np.ndarray,
+    trace: Trace,
+    last_free: np.ndarray,
+    shared: np.ndarray,
+    own: np.ndarray,
 ) -> None:
     """Add the episode's gradient. The guide's, which averages zero, is taken off to cut noise."""
-    free, features, situations, roles = trace
-    ads, horizon = problem.ads, len(free)
-    for step in range(horizon):
-        period = U(problem.periods[horizon - 1 - step])
-        for e in range(len(ads)):
-            sign = np.int64(free[step, U(ads[e])]) - np.int64(last_free[U(ads[e])] >= step)
-            if sign != 0:
-                own[period, e, roles[step, e]] += sign * features[step, e, 1]
-                for f in range(FEATURES):
-                    shared[period, situations[step, e], f] += sign * features[step, e, f]
+    indptr, types, ads, _, starts, chances = problem[:6]
+    features, situations, roles, guides = trace
+    counts, apart = np.zeros(len(ads)), np.empty(len(ads), np.uint64)
+    for span in range(len(starts) - 1):
+        stage, start, stop = U(problem.stages[span]), starts[span], starts[span + 1]
+        for step in range(start, stop):
+            for e in range(U(indptr[arrivals[step]]), U(indptr[arrivals[step] + 1])):
+                counts[e] += np.int64(guides[U(ads[e])] >= step) - (last_free[U(ads[e])] >= step)
+        size = 0
+        for e in range(U(len(ads))):
+            one, other = guides[U(ads[e])], last_free[U(ads[e])]
+            apart[U(size)] = e
+            size += (one != other) & (max(one, other) >= start) & (min(one, other) < stop)
+        for e in apart[:size]:
+            one, other, situation = guides[U(ads[e])], last_free[U(ads[e])], situations[span, e]
+            longer = min(max(one + 1, start), stop) - min(max(other + 1, start), stop)
+            surprise, counts[e] = counts[e] - longer * chances[span, U(types[e])], 0.0
+            sign = np.int64(one >= start) - (other >= start)
+            own[e, roles[span, e]] += surprise * features[span, e, 1]
+            for f in range(NEAR):
+                shared[stage, situation, f] += surprise * features[span, e, f]
+            for f in range(NEAR, FEATURES):
+                shared[stage, situation, f] += sign * features[span, e, f]

@@ -74,9 +74,7 @@ class DynamicBound(Ceiling):
 
     @cached_property
     def impression_prices(self) -> np.ndarray:
-        self._table_rows(self._shape[0])
-        table = price_table(self._blocks, self._prices, self._shape[0])
-        return np.repeat(table, np.diff(self._blocks.ends), axis=0)
+        return fees_at(self, np.arange(self._table_rows(self._shape[0])))
 
     def _table_rows(self, columns: int) -> int:
         horizon = int(self._blocks.ends[-1])
@@ -103,7 +101,7 @@ def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> Dyna
     problem = load_instance(instance)
     if iterations is not None:
         iterations = whole_number("iterations", iterations)
-    ends = _ends(problem)
+    ends = dynamic_ends(problem)
     size, remedy = block_edges(problem, ends), "Use fewer iterations, or offline_bound."
     pieces = min(size, len(ends) * (problem.n_ads + problem.n_impressions))
     memory = 80 * (pieces + block_edges(problem, problem.horizon - problem.law.starts[::-1]))
@@ -156,7 +154,7 @@ def dynamic_bound(instance: InstanceLike, iterations: int | None = None) -> Dyna
 
 def dynamic_cost(instance: Instance, iterations: int | None = None) -> float:
     """Rough core-seconds of `dynamic_bound`, from the instance's size alone."""
-    ends = _ends(instance)
+    ends = dynamic_ends(instance)
     size = block_edges(instance, ends)
     seconds = pass_seconds(size, min(size, len(ends) * max(instance.n_ads, instance.n_impressions)))
     if instance.supply is not None:
@@ -169,7 +167,25 @@ def dynamic_cost(instance: Instance, iterations: int | None = None) -> float:
     return 0.05 + (iterations + 20) * (seconds + 5e-5)
 
 
-def _ends(instance: Instance) -> np.ndarray:
+def fees_at(bound: DynamicBound, draws: np.ndarray) -> np.ndarray:
+    """Rows of `impression_prices`, without building the table."""
+    table = price_table(bound._blocks, bound._prices, bound._shape[0])
+    return table[np.searchsorted(bound._blocks.ends, draws, "right") - 1]
+
+
+def usual_margins(instance: Instance, bound: DynamicBound, draws: np.ndarray) -> np.ndarray:
+    """For each of `draws`, the typical w - lambda - r of an edge that is worth taking."""
+    types, usual = instance.edge_impressions, np.empty(len(draws))
+    for k, fees in enumerate(fees_at(bound, draws)):
+        margins = instance.edge_weights - fees[types] - bound.worth(draws[k], instance.edge_ads)
+        margins = margins.clip(0) / instance.max_weight
+        gains = instance.law.at(instance.horizon - 1 - draws[k])[types] * margins
+        usual[k] = (gains * margins).sum() / (gains.sum() + 1e-300) + 1e-9
+    return usual * instance.max_weight
+
+
+def dynamic_ends(instance: Instance) -> np.ndarray:
+    """Where the blocks of `dynamic_bound` meet, in draws to come."""
     count = np.clip(5000 // max(1, instance.n_edges), FEWEST_BLOCKS, MOST_BLOCKS)
     return block_ends(instance, int(count))
 

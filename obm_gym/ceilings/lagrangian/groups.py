@@ -2,116 +2,165 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.ceilings.components import Part, split
-from obm_gym.ceilings.exact.optimum import MAX_WORK
-from obm_gym.ceilings.exact.subsets import SubsetDP, advance, all_blocks
+from obm_gym.ceilings.components import Part, component_labels, split
 from obm_gym.ceilings.families import takes_families
-from obm_gym.ceilings.lagrangian.dynamic import dynamic_bound, dynamic_cost
+from obm_gym.ceilings.lagrangian.blocks import Blocks, price_table
+from obm_gym.ceilings.lagrangian.dynamic import (
+    MAX_SECONDS,
+    dynamic_bound,
+    dynamic_cost,
+    dynamic_ends,
+    usual_margins,
+)
+from obm_gym.ceilings.lagrangian.group_kernels import PATHS, Group, group_ceiling, group_estimate
 from obm_gym.ceilings.lagrangian.partition import partition
-from obm_gym.ceilings.lagrangian.search import Adam, search_prices
+from obm_gym.ceilings.lagrangian.search import Adam, lowest_prices
 from obm_gym.ceilings.result import Ceiling
-from obm_gym.compiled import kernel, thread_count, thread_map
+from obm_gym.compiled import thread_count, thread_map
 from obm_gym.errors import whole_number
 from obm_gym.instances.instance import Instance, require
-from obm_gym.instances.kernels import mix
+from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
-KNOTS = 16
-PATHS = 200  # simulated to estimate a subgradient; the bound itself is never sampled
-MAX_ADS = 5000
-
-
-@kernel
-def _simulate(
-    table: np.ndarray,
-    indptr: np.ndarray,
-    ads: np.ndarray,
-    weights: np.ndarray,
-    probabilities: np.ndarray,
-    key: int,
-) -> np.ndarray:
-    """(T, types) the chance that the group's optimal policy takes each arrival."""
-    horizon = len(weights)
-    takes, states = np.zeros((horizon, len(probabilities))), np.full(PATHS, table.shape[1] - 1)
-    for t in range(horizon - 1, -1, -1):
-        for path in range(PATHS):
-            state = states[path]
-            bits = mix(np.uint64(key), np.uint64(t * PATHS + path))
-            draw = np.int64(bits >> np.uint64(12)) * 2.0**-52
-            for i in range(len(probabilities)):
-                best, after = table[t, state], state
-                for edge in range(indptr[i], indptr[i + 1]):
-                    less = state & ~(1 << ads[edge])
-                    if less != state and weights[t, edge] + table[t, less] > best:
-                        best, after = weights[t, edge] + table[t, less], less
-                takes[t, i] += (after != state) / PATHS
-                if 0 <= draw < probabilities[i]:
-                    states[path] = after
-                draw -= probabilities[i]
-    return takes
-
-
-def _solve(part: Part, charges: np.ndarray, key: int) -> tuple[float, np.ndarray]:
-    """The group's exact value when it pays `charges` for arrivals, and what it takes."""
-    k, horizon = len(part.ads), len(charges)
-    weights = part.weights - np.repeat(charges[:, part.types], np.diff(part.indptr), axis=1)
-    weights = np.ascontiguousarray(weights)
-    table, blocks = np.zeros((horizon + 1, 1 << k)), all_blocks(k)
-    graph = (part.indptr, part.edge_ads)
-    for t in range(horizon):
-        advance(table[t], table[t + 1], blocks, k, *graph, weights[t], part.probabilities)
-    return table[-1, -1], _simulate(table, *graph, weights, part.probabilities, key)
+SUPPORTS = ("periods",)  # a group's state is a set of free ads
+ITERATIONS = 40
+USUAL_SIZE, LARGEST_SIZE, DEFAULT_SECONDS = 14, 20, 25
+# The mean arrivals in a stride: for a group in the search, and for an ad in the last pass.
+SEARCH_STRIDE, LAST_STRIDE = 0.7, 0.001
+RATES = 0.04, 0.003
 
 
 @takes_families
-def group_bound(instance: InstanceLike, size: int = 14, iterations: int = 60) -> Ceiling:
+def group_bound(
+    instance: InstanceLike, size: int | None = None, iterations: int = ITERATIONS
+) -> Ceiling:
     """A proven ceiling between `dynamic_bound` and the optimum.
 
-    The ads are split into groups of at most `size`. Each group plays its own exact DP, and only
-    the types that groups share are priced. It gains most where the graph is local, as on a
-    lattice. Time and memory double with each unit of `size`.
+    The ads are split into groups. Each group plays its own exact DP, and only the types that
+    groups share are priced. It gains most where the graph is local, as on a lattice.
+
+    Args:
+        instance: An instance, a spec, a file or a family. It may have periods, but no capacities
+            or budgets.
+        size: The most ads in a group. Time and memory double with each one. Default: 14, or up
+            to 20 if that takes under half a minute of one core.
+        iterations: Subgradient steps of the search for prices.
+
+    Returns:
+        A ceiling that is never above `dynamic_bound`.
     """
     problem = load_instance(instance)
-    require(problem, "The group bound")
-    size, iterations = whole_number("size", size, 1), whole_number("iterations", iterations)
+    require(problem, "The group bound", SUPPORTS)
+    iterations = whole_number("iterations", iterations)
+    size = _default_size(problem) if size is None else whole_number("size", size, 1)
     remedy = "Use a smaller size or fewer iterations, or dynamic_bound."
-    limits.check_limit("ads in the group bound", problem.n_ads, MAX_ADS, "Use dynamic_bound.")
-    parts = split(problem, partition(problem, size))
-    costs = [SubsetDP(part, problem.horizon) for part in parts]
-    largest = max((dp.memory(policy=True) for dp in costs), default=0)
-    limits.check_memory("The group bound", thread_count() * largest, remedy)
-    work = sum(dp.work + 3 * PATHS * dp.horizon * len(dp.part.edges) for dp in costs)
-    work *= (iterations + 1) / 1e9
-    limits.check_limit("core-seconds in the group bound", work, MAX_WORK / 1e9, remedy)
-
-    # A type that lies within one group needs no price.
-    sharers = np.zeros(problem.n_impressions, np.int64)
-    for part in parts:
-        sharers[part.types] += 1
-    ceiling = np.where(sharers > 1, problem.heaviest_edges, 0.0)
-    iterations = iterations if ceiling.any() else 0
-    keys = iter(range(iterations + 1))
-
-    def relaxation(charges: np.ndarray) -> tuple[float, np.ndarray]:
-        key, total, takers = next(keys), 0.0, np.zeros_like(charges)
-        solved = thread_map(lambda part: _solve(part, charges, key), parts)
-        for part, (value, takes) in zip(parts, solved, strict=True):
-            total += value
-            takers[:, part.types] += takes
-        return float(total), takers
+    what = "core-seconds in the group bound"
+    components = component_labels(problem)
+    if size >= (whole := int(np.bincount(components).max())):
+        size, iterations = whole, 0
+    limits.check_limit(what, group_cost(problem, size, iterations), MAX_SECONDS, remedy)
+    cells = len(dynamic_ends(problem)) * (problem.n_impressions + problem.n_edges)
+    limits.check_memory("The group bound", 32 * cells, remedy)
 
     single = dynamic_bound(problem)
-    start, adam = single.impression_prices, Adam(0.06, 0.004, iterations, momentum=0.5)
-    value, _ = search_prices(
-        problem, relaxation, start, ceiling, KNOTS, adam, iterations, "group bound"
+    blocks, n = single._blocks, problem.n_impressions
+    chances = price_table(blocks, blocks.chances, n)
+    late = single.worth(max(1, problem.horizon // 30), np.arange(problem.n_ads))
+    labels = components if size == whole else partition(problem, size, late)
+    groups = [_Group(part, blocks, chances) for part in split(problem, labels)]
+    sharers = np.zeros(n, np.int64)
+    for group in groups:
+        sharers[group.types] += 1
+    iterations *= bool((sharers > 1).any())  # a type that lies within one group needs no price
+    seconds = sum(group.seconds(iterations) for group in groups)
+    limits.check_limit(what, seconds, MAX_SECONDS, remedy)  # now that the groups are known
+    largest = max((group.memory(iterations) for group in groups), default=0)
+    limits.check_memory("The group bound", thread_count() * largest, remedy)
+    keys = itertools.count()
+
+    def relaxation(prices: np.ndarray) -> tuple[float, np.ndarray]:
+        fees, key, total = price_table(blocks, prices, n), next(keys), 0.0
+        solved, takers = thread_map(lambda group: group.estimate(fees, key), groups), 0 * fees
+        for group, (value, takes) in zip(groups, solved, strict=True):
+            total += value
+            takers[:, group.types] += takes
+        return total, takers[blocks.blocks, blocks.types]
+
+    # On a dense graph margins are slim, and steps in proportion to the weights overshoot.
+    margins = usual_margins(problem, single, (blocks.ends[:-1] + blocks.ends[1:]) // 2)
+    reach = 3 * np.maximum(margins, margins.mean() / 4)[blocks.blocks]
+    adam = Adam(*RATES, iterations, momentum=0.5)
+    prices = lowest_prices(
+        problem, blocks, relaxation, single._prices, adam, "group bound", sharers > 1, reach
     )
+    fees = price_table(blocks, prices, n)
+    values = track(thread_map(lambda group: group.ceiling(fees), groups), "groups", len(groups))
+    value = sum(values) + float((prices * blocks.lengths * blocks.chances).sum())
     return Ceiling(value=min(value, single.value), kind="proven")
 
 
-def group_cost(instance: Instance) -> float:
+class _Group:
+    def __init__(self, part: Part, blocks: Blocks, chances: np.ndarray) -> None:
+        self.types, chances = part.types, np.ascontiguousarray(chances[:, part.types])
+        self.graph = Group(len(part.ads), part.indptr, part.edge_ads, part.weights, chances)
+        adjacent = np.zeros((len(part.types), len(part.ads)))
+        adjacent[np.repeat(np.arange(len(part.types)), np.diff(part.indptr)), part.edge_ads] = 1
+        self.coarse = _strides(blocks.ends, chances.sum(axis=1) / SEARCH_STRIDE)
+        self.fine = _strides(blocks.ends, (chances @ adjacent).max(axis=1) / LAST_STRIDE)
+
+    def estimate(self, fees: np.ndarray, key: int) -> tuple[float, np.ndarray]:
+        own = np.ascontiguousarray(fees[:, self.types])
+        return group_estimate(self.graph, own, *self.coarse, key)
+
+    def ceiling(self, fees: np.ndarray) -> float:
+        return group_ceiling(self.graph, np.ascontiguousarray(fees[:, self.types]), *self.fine)
+
+    def seconds(self, iterations: int) -> float:
+        strides = (iterations * len(self.coarse[0]), len(self.fine[0]))
+        return _seconds(self.graph.n_ads, len(self.graph.ads), *strides)
+
+    def memory(self, iterations: int) -> float:
+        return 8 * 2.0**self.graph.n_ads * (len(self.coarse[0]) + 1 if iterations else 2)
+
+
+def _strides(ends: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each stride's block and steps. A stride is one step, or at most 1 / its block's rate."""
+    lengths = np.diff(ends)
+    longest = np.clip(1 / np.maximum(rates, 1e-18), 1, lengths).astype(np.int64)
+    counts = -(-lengths // longest)
+    blocks = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(blocks)) - (np.cumsum(counts) - counts)[blocks]
+    return blocks, (lengths[blocks] + places) // counts[blocks]
+
+
+def _seconds(ads: int, edges: float, searched: float, last: float) -> float:
+    stride = 3e-6 + 8e-11 * 2.0 ** min(ads, 900) * (4 * ads + edges)
+    return (searched + last) * stride + searched * PATHS * 3e-9 * (ads + edges)
+
+
+def group_cost(instance: Instance, size: int | None = None, iterations: int = ITERATIONS) -> float:
     """Roughly the core-seconds of `group_bound`, from the size alone."""
-    size = (instance.n_edges + instance.n_impressions + instance.n_ads) * instance.horizon
-    return 3 + dynamic_cost(instance) + 3e-8 * size * 2**14
+    m, horizon = instance.n_ads, instance.horizon
+    size = min(m, _default_size(instance) if size is None else size)
+    demand = float(instance.law.expected() @ np.diff(instance.indptr)) / m  # of one ad
+    blocks = len(dynamic_ends(instance))
+    searched = min(horizon, blocks / 2 + size * demand / SEARCH_STRIDE) * iterations * (size < m)
+    last = min(horizon, blocks + 3 * demand / LAST_STRIDE)
+    each = _seconds(size, size * instance.n_edges / m, searched, last)
+    return 0.5 + dynamic_cost(instance) + m / size * each
+
+
+def group_options(instance: Instance, seconds: float) -> dict[str, int] | None:
+    """The largest groups that fit in the time, or None if only small ones do."""
+    sizes = range(10, LARGEST_SIZE + 1)
+    fitting = [size for size in sizes if group_cost(instance, size) <= seconds]
+    return {"size": fitting[-1]} if fitting else None
+
+
+def _default_size(instance: Instance) -> int:
+    return max(USUAL_SIZE, (group_options(instance, DEFAULT_SECONDS) or {}).get("size", 0))

@@ -10,25 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from obm_gym.ceilings.lagrangian.blocks import Blocks
 from obm_gym.instances.instance import Instance
 from obm_gym.progress import track
 
-# From lambda (T, n), the ads' total value and how many ads take each arrival on average (T, n).
+# From the slots' prices, the ads' total value, and their chances to take, summed over each slot.
 Relaxation = Callable[[np.ndarray], tuple[float, np.ndarray]]
-
-
-def time_basis(horizon: int, knots: int) -> sparse.csr_array:
-    """(T, knots) weights that interpolate over the draws to come, more finely near the end."""
-    knots = min(knots, horizon)
-    places = np.arange(knots) + (horizon - knots) * np.linspace(0, 1, knots) ** 2
-    position = np.interp(np.arange(horizon), places, np.arange(knots))
-    low = position.astype(np.int64)
-    columns = np.concatenate([low, np.minimum(low + 1, knots - 1)])
-    shares = np.concatenate([1 - (position - low), position - low])
-    return sparse.csr_array((shares, (np.tile(np.arange(horizon), 2), columns)), (horizon, knots))
 
 
 class Adam:
@@ -50,32 +38,6 @@ class Adam:
         return self._rates[self._count - 1] * mean / (size + 1e-12)
 
 
-def search_prices(
-    instance: Instance,
-    relaxation: Relaxation,
-    start: np.ndarray,
-    ceiling: np.ndarray,
-    knots: int,
-    adam: Adam,
-    iterations: int,
-    what: str,
-) -> tuple[float, np.ndarray]:
-    """The lowest bound met, and its lambda. Each type's price stays from 0 to its `ceiling`."""
-    basis = time_basis(instance.horizon, knots)
-    average = sparse.csr_array((basis / basis.sum(axis=0)).T)
-    heights = np.minimum(average @ start, ceiling)
-    best = (np.inf, start)
-    for iteration in track(range(iterations + 1), what):
-        prices = basis @ heights
-        value, takers = relaxation(prices)
-        value += float((prices.sum(axis=0) * instance.probabilities).sum())
-        if value < best[0]:
-            best = (value, prices)
-        if iteration < iterations:
-            heights = np.clip(heights - ceiling * adam.step(1 - average @ takers), 0, ceiling)
-    return best
-
-
 def price_range(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
     """Each type's lightest weight, and its second heaviest, above which no price helps."""
     live = instance.live_edges
@@ -93,8 +55,12 @@ def lowest_prices(
     adam: Adam,
     what: str,
     priced: np.ndarray | bool = True,
+    reach: np.ndarray | float = np.inf,
 ) -> np.ndarray:
-    """The slots' prices with the lowest bound met. Only the types in `priced` get any."""
+    """The slots' prices with the lowest bound met.
+
+    Only the types in `priced` get any, and a step is at most Adam's times the slot's `reach`.
+    """
     lightest, highest = price_range(instance)
     lightest, highest = lightest[blocks.types], (highest * priced)[blocks.types]
     lengths, prices = blocks.lengths, np.minimum(start, highest)
@@ -104,6 +70,6 @@ def lowest_prices(
         if (value := value + float((prices * arrivals).sum())) < lowest:
             lowest, best = value, prices
         # Steps follow the price itself, since a type's weights may differ by any factor.
-        step = (prices + lightest) * adam.step(1 - takers / lengths)
+        step = np.minimum(prices + lightest, reach) * adam.step(1 - takers / lengths)
         prices = np.clip(prices - step, 0, highest)
     return best
