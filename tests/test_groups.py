@@ -26,12 +26,18 @@ def test_strides_never_go_below_the_optimum(stride, slack, monkeypatch):
 
 
 def test_a_stride_allows_for_a_subset_that_gains_faster():
-    """Type 1 comes surely at the last step, and is worth 5 to ad 0 but only 4 to ad 1."""
-    chances = np.array([[0, 1.0], [0.1, 0]])
-    group = Group(2, np.array([0, 2, 4]), np.array([0, 1, 0, 1]), np.array([9.0, 1, 5, 4]), chances)
-    fees, blocks = np.zeros((2, 2)), np.array([0] + [1] * 5)
-    exact = group_ceiling(group, fees, blocks, np.ones(6, np.int64))
-    assert exact <= group_ceiling(group, fees, blocks[:2], np.array([1, 5])) < 1.2 * exact
+    """The last two steps make ads 0 and 2 complements: each is cheaper once the other is gone.
+
+    Type 3 offers just their prices while both are free, so at first only subsets gain from it.
+    """
+    weights = Instance([[0, 2, 0], [4, 3, 0], [0, 3, 1], [1.5, 0, 0.5]])
+    chances = np.array([[0, 0.5, 0.5, 0], [1, 0, 0, 0], [0, 0, 0, 0.1]])
+    group = Group(
+        3, weights.indptr.copy(), weights.edge_ads.copy(), weights.edge_weights.copy(), chances
+    )
+    fees, blocks = np.zeros((3, 4)), np.array([0, 1] + [2] * 8)
+    exact = group_ceiling(group, fees, blocks, np.ones(10, np.int64))
+    assert exact <= group_ceiling(group, fees, blocks[:3], np.array([1, 1, 8])) < 1.2 * exact
 
 
 def test_the_search_lowers_the_bound():

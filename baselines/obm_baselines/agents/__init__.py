@@ -151,16 +151,6 @@ _BASELINES = (
         decision_cost=resolve_cost,
     ),
     Baseline(
-        "optimal",
-        OptimalAgent,
-        "the best possible policy",
-        PAPER,
-        supports=CEILINGS["optimum"].supports,
-        cost=partial(optimum_cost, policy=True),
-        priority=2,
-        decision_cost=far_sighted,
-    ),
-    Baseline(
         "learned",
         MarketAgent,
         "prices from the graph network that ships with the package",
@@ -169,6 +159,16 @@ _BASELINES = (
         options=("refresh",),
         decision_cost=decision_seconds,
         strong=True,
+    ),
+    Baseline(
+        "optimal",
+        OptimalAgent,
+        "the best possible policy",
+        PAPER,
+        supports=CEILINGS["optimum"].supports,
+        cost=partial(optimum_cost, policy=True),
+        priority=2,
+        decision_cost=far_sighted,
     ),
 )
 BASELINES = {baseline.name: baseline for baseline in _BASELINES}

@@ -141,7 +141,8 @@ def make_plan(
             plan.skip(side, name, "known")
             continue
         try:
-            cost, options = sizing.row(method, automatic, name in plan.shared and side == "ceiling")
+            shared = name in plan.shared and side == "ceiling"
+            cost, options = sizing.row(method, automatic, shared, left)
         except TooLargeError as error:
             if required:
                 raise
@@ -195,7 +196,9 @@ class _Sizing:
     def _total(self, cost: Callable[[Instance], float]) -> float:
         return self._mean(cost) * len(self.family)
 
-    def row(self, method: Method, automatic: bool, shared: bool) -> tuple[float, dict[str, Any]]:
+    def row(
+        self, method: Method, automatic: bool, shared: bool, left: float
+    ) -> tuple[float, dict[str, Any]]:
         budget = self.settings.budget if method.name == "subgraph" else None
         options: dict[str, Any] = {} if budget is None else {"budget": budget}
         if isinstance(method, Baseline):
@@ -208,7 +211,7 @@ class _Sizing:
             options["episodes"] = self._episodes((each := self._mean(method.cost)) / 0.2)
             return each * (self.replays or options["episodes"]), options
         if automatic:
-            seconds = 0.45 * self.allowance / len(self.family)
+            seconds = min(0.45 * self.allowance, 0.6 * left) / len(self.family)
             if (fitted := CEILINGS[method.name].fit(self.family[0], seconds)) is None:
                 return math.inf, options
             options |= fitted

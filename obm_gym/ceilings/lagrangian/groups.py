@@ -28,10 +28,10 @@ from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 SUPPORTS = ("periods",)  # a group's state is a set of free ads
-ITERATIONS = 40
-USUAL_SIZE, LARGEST_SIZE, DEFAULT_SECONDS = 14, 20, 25
+ITERATIONS = 30
+USUAL_SIZE, LARGEST_SIZE, DEFAULT_SECONDS = 14, 20, 40
 # The mean arrivals in a stride: for a group in the search, and for an ad in the last pass.
-SEARCH_STRIDE, LAST_STRIDE = 0.7, 0.001
+SEARCH_STRIDE, LAST_STRIDE = 0.95, 0.001
 RATES = 0.04, 0.003
 
 
@@ -48,7 +48,7 @@ def group_bound(
         instance: An instance, a spec, a file or a family. It may have periods, but no capacities
             or budgets.
         size: The most ads in a group. Time and memory double with each one. Default: 14, or up
-            to 20 if that takes under half a minute of one core.
+            to 20 if that takes under about 40 seconds of one core.
         iterations: Subgradient steps of the search for prices.
 
     Returns:
@@ -139,7 +139,7 @@ def _strides(ends: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _seconds(ads: int, edges: float, searched: float, last: float) -> float:
-    stride = 3e-6 + 8e-11 * 2.0 ** min(ads, 900) * (4 * ads + edges)
+    stride = 3e-6 + 1.2e-10 * 2.0 ** min(ads, 900) * (4 * ads + edges)
     return (searched + last) * stride + searched * PATHS * 3e-9 * (ads + edges)
 
 
