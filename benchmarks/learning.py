@@ -1,96 +1,173 @@
-"""How well the agents learn, with the untrained network beside each. About 45 minutes in all."""
+"""How well `learned` plays, and how well training does. Only the last table has times."""
 
-import tempfile
-from pathlib import Path
+import time
 
 import numpy as np
 
 import obm_gym
 from common import header, machine, parser, row
-from obm_baselines import load_agent, make_agent, train
+from obm_baselines import make_agent, train
+from obm_gym.intervals import standard_error
 
-# Instance, policy, seconds and seed.
-EXACT = [
-    *(("cycle:n=10", "mlp", 120, seed) for seed in range(3)),
-    ("random:n=12,p=0.3", "graph", 120, 0),
-    ("random:n=12,p=0.3,weights=uniform", "graph", 300, 0),
+# The baselines that lead on some instance. `optimal` is the yardstick where it is known.
+RIVALS = ("scarcity", "dynamic", "right-star", "left-star", "regularized-greedy", "msvv")
+SMALL = [name for name in obm_gym.suite("small-v1") if name != "cycle-100"]
+BUDGETS = "random:n=8,m=3,p=0.7,weights=uniform,budgets=1.5,horizon=8"
+STOCKED = "random:n=8,m=4,p=0.6,weights=exponential,capacities=3,periods=3,horizon=24"
+# Instance, policy, algorithm and steps.
+TRAININGS = [
+    ("cycle:n=10", "mlp", "ppo", 500_000),
+    ("random:n=12,p=0.3", "graph", "td", 200_000),
+    ("random:n=12,p=0.3,weights=uniform", "graph", "td", 200_000),
+    (STOCKED, "graph", "td", 200_000),
+    (STOCKED, "graph", "ppo", 100_000),
+    (STOCKED, "mlp", "ppo", 500_000),
 ]
-SPARSE, DENSE, UNSEEN = "random:n=100,p=0.025", "random:n=100,p=0.1", "random:n=250,p=0.01,seed=7"
-PAPER = ("matching", "two-matching", "cover", "probability", "right-star", "left-star", "subgraph")
 
 
-def exact_rows(scale):
-    header("instance", "policy", "seconds", "seed", "untrained", "trained", "greedy")
-    for spec, policy, seconds, seed in EXACT:
-        agents = (
-            train(spec, policy, seed=seed, timesteps=0),
-            train(spec, policy, seconds * scale, seed),
-            make_agent("greedy", spec),
+def rivals_of(instance, names=RIVALS):
+    for name in names:
+        try:
+            yield name, make_agent(name, instance)
+        except obm_gym.UnsupportedError:
+            continue
+
+
+def exact(agent, instance):
+    return obm_gym.evaluate(agent, instance, exact=True).mean
+
+
+def exact_table(graphs):
+    header("instance", "optimum", "`learned`", "share", "best rival's share")
+    problems = {name: obm_gym.load_instance(obm_gym.suite()[name]) for name in SMALL}
+    if graphs:
+        problems["movielens-10.csv"] = obm_gym.load_instance(
+            graphs / "movielens-10.csv", horizon=60
         )
+    for name, instance in problems.items():
+        best, ours = (
+            obm_gym.optimum(instance).value,
+            exact(make_agent("learned", instance), instance),
+        )
+        theirs, rival = max((exact(a, instance), n) for n, a in rivals_of(instance, RIVALS[:3]))
+        row(
+            f"`{name}`",
+            f"{best:.4f}",
+            f"{ours:.4f}",
+            f"{ours / best:.4f}",
+            f"{theirs / best:.4f} (`{rival}`)",
+        )
+
+
+def lead_table(graphs):
+    """Paired differences, as shares of the rival's reward."""
+    header("instance", "episodes", "refresh", "best rival", "its reward", "`learned`'s lead")
+    suite = obm_gym.suite()
+    problems = [
+        (name, obm_gym.load_instance(suite[name]), 500 if "1000" in name else 2000)
+        for name in suite
+        if name not in SMALL
+    ]
+    if graphs:
+        files = {"budgets": "Budget", "log": graphs / "adwords" / "queries.txt", "horizon": 23_945}
+        problems += [
+            ("caltech36.mtx", obm_gym.load_instance(graphs / "caltech36.mtx"), 100),
+            ("gmission.csv", obm_gym.load_instance(graphs / "gmission.csv"), 50),
+            (
+                "AdWords",
+                obm_gym.load_instance(graphs / "adwords" / "bidder_dataset.csv", **files),
+                20,
+            ),
+        ]
+    for name, instance, episodes in problems:
+        names = RIVALS if instance.n_edges < 10_000 else RIVALS[:2]  # the LPs would take minutes
+        names += ("resolve",) * bool(instance.supply)
+        scores = {n: obm_gym.evaluate(a, instance, episodes) for n, a in rivals_of(instance, names)}
+        rival, agent = max(scores, key=lambda n: scores[n].mean), make_agent("learned", instance)
+        base = scores[rival]
+        lead = (obm_gym.evaluate(agent, instance, episodes).rewards - base.rewards) / base.mean
+        figures = (
+            f"{base.mean:.2f} ± {base.stderr:.2f}",
+            f"{lead.mean():+.2%} ± {standard_error(lead):.2%}",
+        )
+        row(f"`{name}`", f"{episodes:,}", agent.refresh, f"`{rival}`", *figures)
+
+
+def family_table(_):
+    """Shares of `optimal`'s reward on the same episodes, on several graphs of a kind."""
+    header("instances", "episodes on each", "mean share", "lowest")
+    for spec, episodes in [
+        ("product:n=40,m=10,horizon=40,seed=0..9", 500),
+        ("product:n=40,m=20,horizon=20,seed=0..9", 500),
+        ("product:n=40,m=40,horizon=80,seed=0..9", 200),
+        ("product:n=40,m=40,horizon=40,seed=0..9", 200),
+        ("product:n=40,m=100,horizon=200,seed=0..4", 50),
+        (
+            "random:n=8,m=3,p=0.6,weights=exponential,capacities=10,periods=3,horizon=60,seed=0..9",
+            500,
+        ),
+        (f"{BUDGETS},seed=0..9", 2000),
+    ]:
+        shares = []
+        for instance in obm_gym.load_family(spec):
+            players = (make_agent(name, instance) for name in ("learned", "optimal"))
+            both = obm_gym.compare(*players, instance, episodes)
+            shares.append(both.first.mean / both.second.mean)
+        mean = f"{np.mean(shares):.4f} ± {standard_error(np.array(shares)):.4f}"
+        row(f"`{spec}`", episodes, mean, f"{min(shares):.4f}")
+
+
+def magnolia_table(_):
+    """The mean of each episode's reward over its offline optimum, averaged over the graphs."""
+    header("instances", "`learned`", "`greedy`")
+    for spec in ("magnolia:n=20,m=10,seed=0..499", "magnolia:n=32,m=16,seed=0..499"):
+        ratios = {"learned": [], "greedy": []}
+        for seed, instance in enumerate(obm_gym.load_family(spec)):
+            best = obm_gym.offline_bound(instance, 100, seed).rewards
+            for name, own in ratios.items():
+                earned = obm_gym.evaluate(make_agent(name, instance), instance, 100, seed).rewards
+                own.append(np.mean(earned[best > 0] / best[best > 0]))
+        cells = (f"{np.mean(r):.4f} ± {standard_error(np.array(r)):.4f}" for r in ratios.values())
+        row(f"`{spec}`", *cells)
+
+
+def training_table(_):
+    header("instance", "policy", "algorithm", "steps", "untrained", "trained", "`greedy`")
+    for spec, policy, algorithm, steps in TRAININGS:
+        agents = [train(spec, policy, timesteps=n, algorithm=algorithm) for n in (0, steps)]
         best = obm_gym.optimum(spec).value
-        shares = (obm_gym.evaluate(agent, spec, exact=True).mean / best for agent in agents)
-        row(f"`{spec}`", policy, f"{seconds * scale:g}", seed, *(f"{s:.4f}" for s in shares))
+        shares = (exact(agent, spec) / best for agent in (*agents, make_agent("greedy", spec)))
+        row(f"`{spec}`", policy, algorithm, f"{steps:,}", *(f"{s:.4f}" for s in shares))
 
 
-def paired(first, second, base):
-    difference = (first - second) / base
-    return f"{difference.mean():+.4f} ± {difference.std(ddof=1) / np.sqrt(len(first)):.4f}"
+def speed_table(_):
+    header("instance", "core-seconds for 10,000 episodes")
+    for name in ("sparse-100", "dense-100", "weighted-100", "skewed-100", "sparse-1000"):
+        instance = obm_gym.load_instance(obm_gym.suite()[name])
+        agent = make_agent("learned", instance)
+        obm_gym.evaluate(agent, instance, 2)
+        started = time.process_time()
+        obm_gym.evaluate(agent, instance, 2000)
+        row(f"`{name}`", f"{5 * (time.process_time() - started):.0f}")
 
 
-def sampled_row(source, model, trained_on, episodes):
-    """Shares of the offline optimum, and paired differences in the same unit."""
-    instance = obm_gym.load_instance(source)
-
-    def rewards(agent, count=episodes):
-        return obm_gym.evaluate(agent, instance, count).rewards
-
-    offline = obm_gym.offline_bound(instance, episodes).rewards
-    learned = rewards(load_agent(model, instance))
-    rivals = {name: rewards(make_agent(name, instance)) for name in (*PAPER, "scarcity")}
-    best = max(PAPER, key=lambda name: rivals[name].mean())
-
-    def share(values):
-        base = offline[: len(values)]
-        ratio = values.mean() / base.mean()
-        error = (values - ratio * base).std(ddof=1) / np.sqrt(len(values)) / base.mean()
-        return f"{ratio:.4f} ± {error:.4f}"
-
-    row(
-        f"`{instance.name}`",
-        trained_on,
-        f"{episodes:,}",
-        share(rewards(train(instance, timesteps=0), episodes // 10)),
-        share(learned),
-        f"{paired(learned, rivals[best], offline.mean())} (`{best}`)",
-        paired(learned, rivals["scarcity"], offline.mean()),
-    )
-
-
-def sampled_rows(scale, graphs, folder):
-    header(
-        "instance", "training", "episodes", "untrained", "trained", "less the paper's best",
-        "less `scarcity`",
-    )  # fmt: skip
-    for name, spec in (("sparse", SPARSE), ("dense", DENSE)):
-        train(spec, "graph", 600 * scale, checkpoint=folder / f"{name}.model")
-        sampled_row(spec, folder / f"{name}.model", f"{600 * scale:g} s", 10_000)
-    others = [("regular:n=100,k=4", 5000), (UNSEEN, 1000)]
-    for source, episodes in others + ([(graphs / "caltech36.mtx", 100)] if graphs else []):
-        sampled_row(source, folder / "sparse.model", "the first row's model", episodes)
+TABLES = {
+    "exact": exact_table,
+    "lead": lead_table,
+    "families": family_table,
+    "magnolia": magnolia_table,
+    "training": training_table,
+    "speed": speed_table,
+}
 
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--scale", type=float, default=1, help="of every training time")
-    arguments.add_argument("--only", choices=("exact", "sampled"))
-    arguments.add_argument("--keep", type=Path, help="a folder for the two large models")
+    arguments.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
     options = arguments.parse_args()
     print(machine())
-    if options.only != "sampled":
-        exact_rows(options.scale)
-    if options.only != "exact":
-        with tempfile.TemporaryDirectory() as scratch:
-            sampled_rows(options.scale, options.graphs, options.keep or Path(scratch))
+    for name in options.only:
+        TABLES[name](options.graphs)
 
 
 if __name__ == "__main__":

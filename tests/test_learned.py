@@ -62,7 +62,7 @@ def test_it_is_near_the_optimum_on_small_instances_of_every_kind():
         ("magnolia:n=20,m=10,seed=11", 0.994),
         ("random:n=6,m=2,p=0.8,weights=exponential,capacities=30,horizon=150,seed=11", 0.995),
         ("random:n=9,m=3,p=0.6,weights=uniform,horizon=1500,seed=11", 0.995),
-        (suite()["heavy-10"], 0.985),
+        (suite()["heavy-10"], 0.99),
     ],
 )
 def test_it_is_near_the_optimum_where_rules_are_not(spec, least):
@@ -79,7 +79,7 @@ def test_it_beats_the_published_network_on_movielens(public_graph):
     [
         ("random:n=80,p=0.06,weights=uniform,seed=11", "scarcity", 100),
         ("preferential:n=300,m=300,k=3,seed=11", "min-degree", 20),
-        ("random:n=30,m=20,p=0.3,weights=uniform,budgets=25,horizon=2000,seed=11", "msvv", 20),
+        ("random:n=30,m=20,p=0.3,weights=uniform,budgets=25,horizon=2000,seed=11", "msvv", 60),
     ],
 )
 def test_it_leads_on_large_instances(spec, rival, episodes):

@@ -41,7 +41,7 @@ from obm_gym.support import InstanceLike
 SHIPPED = Path(__file__).with_name("learned.model")
 FORMAT_VERSION = 2  # of models. Version 1 has the first graph network, or an mlp.
 FEWEST_PASSES = 12  # of the network in an episode
-EPISODE_SECONDS = 1.65e-3  # an episode may take this, or as long as two of `scarcity`
+EPISODE_SECONDS = (1.65e-3, 0.1)  # between these, an episode may take as long as two of `scarcity`
 
 
 def weights_from(arrays: Any) -> Weights:
@@ -80,7 +80,7 @@ def pass_seconds(instance: Instance) -> float:
 def default_refresh(instance: Instance) -> int:
     """The steps between passes: 1 unless that is costly, and no exact score is possible."""
     horizon, each = instance.horizon, pass_seconds(instance)
-    allowance = max(EPISODE_SECONDS, 2 * horizon * far_sighted(instance))
+    allowance = np.clip(2 * horizon * far_sighted(instance), *EPISODE_SECONDS)
     # A price that is always fresh is worth twice the time.
     if horizon * each <= 2 * allowance or exact_decisions(instance) <= MAX_DECISIONS:
         return 1
