@@ -1,12 +1,16 @@
 """How tight the ceilings are, and how the baselines compare with their published figures."""
 
+import tracemalloc
+from functools import partial
+
 import numpy as np
 
 import obm_gym
 from common import header, machine, parser, row, timed
 from obm_baselines import load_agent, make_agent
 
-SPECS = ("random:n=100,p=0.025", "regular:n=100,k=4", "random:n=100,p=0.1")
+SPECS = ("random:n=100,p=0.025", "regular:n=100,k=4", "random:n=100,p=0.1", "random:n=1000,p=0.003")
+PUBLIC = ("caltech36.mtx", "gmission.csv")
 RULES = ("ranking", "min-degree", "swor", "poisson-ocs", "regularized-greedy")
 # Shares of the offline optimum in the order of RULES, from the library that accompanies Huang,
 # Lee, Lu and Shu, "Online Matching Meets Sampling Without Replacement".
@@ -20,36 +24,50 @@ PUBLISHED = {
 }
 
 
-def gaps(specs, model):
-    """Everything as a share of the mean offline optimum of a million episodes."""
-    header("graph", "(7) + (8)", "dynamic", "groups", "penalty", "`scarcity`", "gap", "certified")
-    for spec in specs:
-        offline = obm_gym.offline_bound(spec, 1_000_000)
-        runs = {
-            "stars": timed(lambda s=spec: obm_gym.lp_bound(s, ["right-star", "left-star"])),
-            "dynamic": timed(lambda s=spec: obm_gym.dynamic_bound(s)),
-            "groups": timed(lambda s=spec: obm_gym.group_bound(s)),
-            "penalty": timed(lambda s=spec: obm_gym.penalty_bound(s)),
-        }
+def gaps(sources, model):
+    """Everything as a share of the mean offline optimum. Episodes are fewer on larger graphs."""
+    header("graph", "dynamic", "groups", "penalty", "`scarcity`", "`learned`", "gap", "certified")
+    for source in sources:
+        instance = obm_gym.load_instance(source)
+        episodes = int(np.clip(3e7 / instance.n_edges, 1000, 100_000))
+        offline = obm_gym.offline_bound(instance, episodes * (1 if instance.weighted else 10))
+        methods = {"dynamic": obm_gym.dynamic_bound, "penalty": obm_gym.penalty_bound}
+        if instance.n_ads <= 100:  # on the others they take long, and are looser than penalties
+            methods["groups"] = obm_gym.group_bound
+        runs = {name: timed(partial(method, instance)) for name, method in methods.items()}
         ceilings = {name: bound for name, (bound, _) in runs.items()}
-        scarcity = make_agent("scarcity", spec)
-        score = obm_gym.evaluate(scarcity, spec, 500_000)
-        tightest = min(bound.value for bound in ceilings.values())
+        agents = {name: make_agent(name, instance) for name in ("scarcity", "learned")}
+        if model:
+            agents["learned"] = load_agent(model, instance)
+        scores = {name: obm_gym.evaluate(a, instance, episodes) for name, a in agents.items()}
 
         def share(value, stderr, base=offline.value):
             return f"{value / base:.4f}" + (f" ± {max(stderr / base, 1e-4):.4f}" if stderr else "")
 
+        cells = {k: f"{share(b.value, b.stderr)} ({time:.1f} s)" for k, (b, time) in runs.items()}
+        best = max(score.mean for score in scores.values())
         row(
-            f"`{spec}`",
-            *(f"{share(b.value, b.stderr)} ({seconds:.1f} s)" for b, seconds in runs.values()),
-            share(score.mean, score.stderr),
-            f"{1 - score.mean / tightest:.2%}",
-            f"{obm_gym.certified_gap({'scarcity': score}, ceilings).relative:.2%}",
+            f"`{getattr(source, 'name', source)}`",
+            *(cells.get(name, "") for name in ("dynamic", "groups", "penalty")),
+            *(share(score.mean, score.stderr) for score in scores.values()),
+            f"{1 - best / min(bound.value for bound in ceilings.values()):.2%}",
+            f"{obm_gym.certified_gap(scores, ceilings).relative:.2%}",
         )
-        if model:
-            lead = obm_gym.compare(load_agent(model, spec), scarcity, spec, 3000, seed=1)
-            mean, stderr = score.mean + lead.difference, np.hypot(score.stderr, lead.stderr)
-            row("with the model", *[""] * 4, share(mean, stderr), f"{1 - mean / tightest:.2%}", "")
+
+
+def dynamic():
+    """The dynamic bound as the horizon and the graph grow."""
+    header("instance", "`dynamic_bound`", "seconds", "MB allocated")
+    obm_gym.dynamic_bound("cycle:n=3")  # compiles
+    long = [f"random:n=100,p=0.03,weights=uniform,horizon={10**k}" for k in (2, 4, 6)]
+    for spec in (*long, *(f"random:n={n},p={3 / n}" for n in (100, 1000, 10_000))):
+        instance = obm_gym.load_instance(spec)
+        bound, seconds = timed(partial(obm_gym.dynamic_bound, instance))
+        tracemalloc.start()
+        obm_gym.dynamic_bound(instance, 3)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        row(f"`{spec}`", f"{bound.value:.2f}", f"{seconds:.2f}", f"{peak / 1e6:.0f}")
 
 
 def weighted():
@@ -88,15 +106,18 @@ def published(folder, episodes=2000):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--model", help="a graph policy to set beside scarcity")
-    arguments.add_argument("--seed", type=int, default=0, help="of the two random graphs")
-    arguments.add_argument("--only", choices=("gaps", "agents"))
+    arguments.add_argument("--model", help="a model to score in place of `learned`")
+    arguments.add_argument("--seed", type=int, default=0, help="of the random graphs")
+    arguments.add_argument("--only", choices=("gaps", "dynamic", "agents"))
     options = arguments.parse_args()
     print(machine())
-    if options.only != "agents":
+    if options.only in (None, "gaps"):
         seed = f",seed={options.seed}" if options.seed else ""
-        gaps([spec + seed * ("random" in spec) for spec in SPECS], options.model)
-    if options.only != "gaps":
+        files = [options.graphs / name for name in PUBLIC] if options.graphs else []
+        gaps([spec + seed * ("random" in spec) for spec in SPECS] + files, options.model)
+    if options.only in (None, "dynamic"):
+        dynamic()
+    if options.only in (None, "agents"):
         weighted()
         if options.graphs:
             published(options.graphs)

@@ -173,6 +173,12 @@ def test_with_one_ad_the_agent_is_optimal(supply, table, monkeypatch):
     assert evaluate(agent, instance, exact=True).mean == pytest.approx(best)
 
 
+def test_the_agent_waits_for_a_huge_and_rare_weight():
+    instance = Instance([[1e9], [1]], 5, [4e-10, 1 - 4e-10])
+    score = evaluate(DynamicAgent(instance), instance, exact=True)
+    assert score.mean == pytest.approx(mixed_optimum(instance))
+
+
 def test_a_stride_allows_for_a_small_stock_that_gains_faster(monkeypatch):
     """The last period fills a budget of 2 for sure, so only a budget of 1 can still gain."""
     instance = Instance([[2], [1]], 200, [[0, 0.01], [1, 0]], budgets=2)

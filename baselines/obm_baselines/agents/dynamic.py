@@ -37,6 +37,8 @@ class DynamicAgent(PriceAgent):
     ) -> None:
         super().__init__(instance, seed)
         self.bound = dynamic_bound(self.instance, iterations)
+        # Beside a huge weight, light ones must still be told apart.
+        self.tolerance = min(self.tolerance, 1e-6 * self.instance.edge_weights.min(initial=np.inf))
         if isinstance(problems := self.bound.problems, Stocked):
             self._tables = (problems.offers, problems.for_playing())
         elif _small(self.instance):

@@ -11,9 +11,9 @@ from obm_gym import limits
 from obm_gym.ceilings.families import takes_families
 from obm_gym.ceilings.lagrangian.blocks import Blocks, block_edges, block_ends, lay_out, price_table
 from obm_gym.ceilings.lagrangian.search import Adam, lowest_prices, price_range
-from obm_gym.ceilings.lagrangian.stock import PASS, PER_ENTRY, Stocked
+from obm_gym.ceilings.lagrangian.stock import PASS, PER_ENTRY, Stocked, all_fluid
 from obm_gym.ceilings.lagrangian.stopping import SingleUse, pass_seconds
-from obm_gym.ceilings.polyhedral.lp import LPBound, lp_bound
+from obm_gym.ceilings.polyhedral.lp import LPBound, lp_bound, lp_cost
 from obm_gym.ceilings.result import Ceiling
 from obm_gym.compiled import kernel, thread_map
 from obm_gym.errors import whole_number
@@ -157,6 +157,8 @@ def dynamic_cost(instance: Instance, iterations: int | None = None) -> float:
     ends = dynamic_ends(instance)
     size = block_edges(instance, ends)
     seconds = pass_seconds(size, min(size, len(ends) * max(instance.n_ads, instance.n_impressions)))
+    if all_fluid(instance, MOST_BLOCKS):
+        return 0.05 + 20 * seconds + min(lp_cost(instance), MAX_SECONDS / 2)
     if instance.supply is not None:
         steps = instance.law.expected()[instance.edge_impressions]
         levels = np.minimum(instance.supply.stock, 1000)[instance.edge_ads] + 12
@@ -187,7 +189,7 @@ def usual_margins(instance: Instance, bound: DynamicBound, draws: np.ndarray) ->
 def dynamic_ends(instance: Instance) -> np.ndarray:
     """Where the blocks of `dynamic_bound` meet, in draws to come."""
     count = np.clip(5000 // max(1, instance.n_edges), FEWEST_BLOCKS, MOST_BLOCKS)
-    return block_ends(instance, int(count))
+    return block_ends(instance, 1 if all_fluid(instance, int(count)) else int(count))
 
 
 def _default_iterations(seconds: float) -> int:

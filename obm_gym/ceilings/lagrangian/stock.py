@@ -131,6 +131,24 @@ class Stocked:
         return full_worth(self.offers, self.tables, draws, ads) + paid
 
 
+def all_fluid(instance: Instance, blocks: int) -> bool:
+    """Whether the size alone shows that no ad would get a table with that many blocks."""
+    if (supply := instance.supply) is None:
+        return False
+    law, live, m = instance.law, instance.live_edges, instance.n_ads
+    types, ads = instance.edge_impressions[live], instance.edge_ads[live]
+    arrivals = law.expected()[types]
+    demand = np.bincount(ads, arrivals, m)
+    bids = supply.stock * demand / (np.bincount(ads, arrivals * supply.costs[live], m) + 1e-300)
+    fewest = np.minimum(supply.stock, COARSEST * bids**2) * (demand > 0)
+    periods = np.bincount(law.periods.indices, minlength=instance.n_impressions)
+    entries = np.bincount(ads, periods[types] / law.n_periods, m)  # at one step
+    small = (fewest > 0) & (
+        fewest * np.maximum(demand / max(blocks, law.n_periods), 1) <= PER_ENTRY
+    )
+    return not (small.any() or _shares_of(PASS, fewest * entries * demand).any())
+
+
 def _shares_of(total: float, needs: np.ndarray) -> np.ndarray:
     """Share `total` in proportion among the smallest needs that it covers."""
     ranked = np.sort(needs)
