@@ -84,6 +84,9 @@ class OBMVectorEnv(common.Base, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, k)
         self.action_space = batch_space(self.single_action_space, k)
 
+        # Once glibc has freed a block this large, it stops handing each step's arrays back to the
+        # system, only to fault them in again.
+        np.empty(min(8 * k * m, 30_000_000), np.int8)
         self._started = False
         self._seed_keys, self._episode_keys = np.zeros(k, np.uint64), np.zeros(k, np.uint64)
         self._counters = np.zeros((4, k), np.int64)
