@@ -1,17 +1,21 @@
 """Time and peak memory on large instances. Each job runs in a process of its own (Linux)."""
 
+import io
 import multiprocessing
 import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 
 import obm_gym
 from common import header, machine, parser, row, timed
-from obm_baselines import AGENT_NAMES, make_agent
+from obm_baselines import AGENT_NAMES, load_results, make_agent
+from obm_baselines.cli import app
 
 TINY = "random:n=12,p=0.3"
 USUAL, TENFOLD = "random:n=100,p=0.025", "random:n=1000,p=0.0025"  # both of mean degree 2.5
@@ -77,6 +81,35 @@ def limits():
             row(f"{label}, {name}", f"{value:.4f}", f"{seconds:.2f}", f"{peak:,.0f}")
 
 
+def replay_log(folder):
+    """The command, on a log in which every impression is new."""
+    files = [str(Path(folder) / name) for name in ("bids.csv", "log.txt", "out.json")]
+    arguments = ["bench", files[0], "--capacities", "capacity", "--replay", files[1]]
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        app([*arguments, "--agents", "greedy", "-o", files[2]], standalone_mode=False)
+    return load_results(files[2])["results"][0]["agents"][0]["offline_share"]
+
+
+def write_log(folder, size):
+    folder.mkdir()
+    rng, capacities = np.random.default_rng(0), size // np.array([5, 5, 10, 10, 20, 50])
+    weights = rng.lognormal(size=(size, 1)) * rng.lognormal(sigma=0.5, size=(size, 6))
+    lines = (f"i{i},a{j},{w:.6f},{capacities[j]}\n" for (i, j), w in np.ndenumerate(weights))
+    (folder / "bids.csv").write_text("impression,ad,weight,capacity\n" + "".join(lines))
+    (folder / "log.txt").write_text("".join(f"i{i}\n" for i in range(size)))
+    return folder
+
+
+def logs():
+    header("impressions", "largest capacity", "`greedy` / offline", "seconds", "peak MB")
+    with tempfile.TemporaryDirectory() as scratch:
+        warm_up = write_log(Path(scratch) / "small", 100)
+        for size in (10_000, 100_000):
+            folder = write_log(Path(scratch) / str(size), size)
+            share, seconds, peak, _ = measure(replay_log, folder, warm_up)
+            row(f"{size:,}", f"{size // 5:,}", f"{share:.4f}", f"{seconds:.1f}", f"{peak:,.0f}")
+
+
 def stars(graphs):
     header("instance", "(7)", "seconds", "(8)", "seconds", "(7) + (8)", "seconds")
     sources = [USUAL, "random:n=100,p=0.1", "regular:n=100,k=6", "random:n=500,p=0.1"]
@@ -119,11 +152,12 @@ def growth():
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=("limits", "stars", "growth"))
+    arguments.add_argument("--only", choices=("limits", "logs", "stars", "growth"))
     options = arguments.parse_args()
     print(machine())
     for name, part in {
         "limits": limits,
+        "logs": logs,
         "stars": partial(stars, options.graphs),
         "growth": growth,
     }.items():

@@ -214,3 +214,9 @@ def test_the_guided_rules_are_fitted_apart_from_the_episodes_that_score_them(nam
     fitted = make_agent(name, instance, episodes=1).x
     for seed in range(3):
         assert not np.array_equal(fitted, offline_bound(instance, 1, seed, ties="random").z)
+
+
+def test_ranking_draws_a_new_order_in_every_episode():
+    instance = Instance([[1, 2, 3, 4]], horizon=1)
+    score = evaluate(make_agent("ranking", instance), instance, 1000)
+    assert score.z == pytest.approx([0.25] * 4, abs=0.05)

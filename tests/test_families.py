@@ -233,3 +233,11 @@ def test_a_spec_notices_that_its_file_has_changed(tmp_path):
 def test_the_first_format_of_an_instance_in_a_spec_opens():
     text = (Path(__file__).parent / "samples" / "env-source-v1.json").read_text()
     assert list(gym.make(EnvSpec.from_json(text)).unwrapped.family) == MIXED
+
+
+def test_labels_are_replayed_only_where_they_name_one_type():
+    family = [WEIGHTED.replace(impression_labels=labels) for labels in ("abc", "cba")]
+    env = gym.make("OBM-v0", instance=family)
+    assert env.reset(options={"arrivals": list("abbb"), "instance": 1})[0]["impression"] == 2
+    with pytest.raises(ValueError, match="label their types differently"):
+        env.reset(options={"arrivals": list("abbb")})

@@ -6,7 +6,15 @@ from obm_baselines import make_agent
 from obm_baselines.experiments.leaderboard import leaderboards
 from obm_baselines.experiments.plan import Settings
 from obm_baselines.experiments.sweep import Runner
-from obm_gym import Instance, certified_gap, compare, evaluate, offline_bound, optimum
+from obm_gym import (
+    Instance,
+    certified_gap,
+    compare,
+    evaluate,
+    offline_bound,
+    offline_ratios,
+    optimum,
+)
 from obm_gym.intervals import margin
 
 RARE_PRIZE = Instance([[1], [1e6], [0]], 2, [0.5, 1e-5, 0.5 - 1e-5])
@@ -64,3 +72,19 @@ def test_exact_and_proven_figures_have_no_margin_and_one_episode_says_nothing():
     greedy = make_agent("greedy", "cycle:n=3")
     assert evaluate(greedy, "cycle:n=3", exact=True).margin() == optimum("cycle:n=3").margin() == 0
     assert evaluate(greedy, "cycle:n=3", 1).margin() == np.inf
+
+
+def test_a_rare_type_counts_for_what_it_could_add_to_the_mean():
+    """Expected 0.02 times in the sample, a prize of 1e6 is a noise of 1e6 x sqrt(0.02) / 1000."""
+    score = evaluate(make_agent("greedy", RARE_PRIZE), RARE_PRIZE, 1000)
+    assert score.rewards.max() == 1
+    assert score.stderr == pytest.approx(1e3 * 0.02**0.5)
+    negligible = RARE_PRIZE.replace(probabilities=[0.5, 1e-25, 0.5])
+    assert evaluate(make_agent("greedy", negligible), negligible, 1000).margin() < 0.03
+
+
+def test_the_error_of_a_paired_share_is_its_spread_over_seeds():
+    greedy = make_agent("greedy", "cycle:n=10")
+    results = [offline_ratios(greedy, "cycle:n=10", 1000, seed) for seed in range(80)]
+    spread = np.std([result.ratio_of_means for result in results], ddof=1)
+    assert results[0].ratio_of_means_stderr == pytest.approx(spread, rel=0.25)

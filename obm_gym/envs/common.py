@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from operator import index
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from obm_gym.envs.layout import Layout
 from obm_gym.envs.observations import Observer
 from obm_gym.envs.specs import HasPortableSpec, load_source
 from obm_gym.errors import one_of, whole_number
+from obm_gym.instances.arrivals import checked_arrivals
 from obm_gym.instances.family import Family, as_family
 from obm_gym.instances.instance import Instance
 
@@ -62,6 +64,18 @@ class Base(HasPortableSpec):
         for key in (options or {}).keys() - {"minari_autoseed"}:  # which Minari hands on
             one_of("reset option", key, ("arrivals", "instance", *known))
         return options or {}
+
+    def _checked_replays(self, episodes: Any, members: Iterable[int] | None) -> np.ndarray:
+        """Episodes of arrivals for those members, or for any that may be drawn."""
+        playing = self.family if members is None else [self.family[k] for k in set(members)]
+        replays = checked_arrivals(playing[0], episodes, self.family.may_idle)
+        by_label = len(playing) > 1 and np.asarray(episodes).dtype.kind in "UO"
+        if by_label and len({each.impression_labels for each in playing}) > 1:
+            raise ValueError(
+                "The family's members label their types differently. Give the arrivals as numbers, "
+                'or pick one member with the reset option "instance".'
+            )
+        return replays
 
     def _checked_member(self, position: Any) -> int:
         k = whole_number('The reset option "instance"', position)

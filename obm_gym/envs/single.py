@@ -96,8 +96,7 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
         if (member := settings.get("instance")) is not None:
             member = self._checked_member(member)
         if (replay := settings.get("arrivals")) is not None:
-            named = self.family[member or 0]
-            replay = arrivals.checked_arrivals(named, [replay], self.family.may_idle)
+            replay = self._checked_replays([replay], None if member is None else [member])
         super().reset(seed=common.checked_seed(seed))
         if self.np_random is not self._keyed_by:
             self._keyed_by = self.np_random

@@ -118,9 +118,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         if members is not None:
             members = self._for_each([self._checked_member(x) for x in np.ravel(members)], "member")
         if replays is not None:
-            named = self.family[0 if members is None else members[0]]
-            replays = arrivals.checked_arrivals(named, replays, self.family.may_idle)
-            replays = self._for_each(replays, "episode of arrivals")
+            replays = self._for_each(self._checked_replays(replays, members), "episode of arrivals")
         seeds = self._seeds(seed)
 
         super().reset(seed=seeds[0])

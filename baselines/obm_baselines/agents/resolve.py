@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from obm_gym import Agent, Instance, Turn
-from obm_gym.ceilings.polyhedral.fluid import NodeRows
+from obm_gym.ceilings.polyhedral.fluid import NodeRows, is_tall
 from obm_gym.ceilings.polyhedral.solver import LinearProgram
 from obm_gym.instances.arrivals import mix
 from obm_gym.policies.agent import Kind
 from obm_gym.support import InstanceLike, check_limit, exact_decisions
 
 PATIENCE = 1 / 8
+ENDGAME = 64  # steps
 MAX_EDGES = 500_000
 CACHED_CELLS = 10_000_000
 
@@ -23,10 +24,11 @@ CACHED_CELLS = 10_000_000
 class Resolve(Agent):
     """Sends an arrival where the LP sends most of its type, which may be to the discard.
 
-    A plan is followed until `patience` of the remaining steps have passed, and each arrival uses
-    up one unit of it. With 0, or with fewer than 16 steps, the LP is solved at every step, as its
-    authors do, and the agent has an exact score. Without weights, or with budgets, a legal match
-    is always taken.
+    Its authors solve the LP at every step. So does this agent in the last 64 steps, where that
+    matters most, or always with `patience=0`, and it then has an exact score. Earlier, it follows
+    a plan until `patience` of the remaining steps have passed, and each arrival uses up one unit
+    of it. Where the plan has nothing left for an arrival, the LP's prices decide. Without weights,
+    or with budgets, a legal match is always taken.
     """
 
     kind: Kind = "history"
@@ -43,8 +45,10 @@ class Resolve(Agent):
         if len(self._planning) == problem.horizon:
             self.kind = "deterministic"
         self.may_discard = problem.weighted and problem.budgets is None
-        # A plan has a flow for each edge, then for discarding each type, "no arrival" included.
-        self.memory_size = problem.n_edges + problem.n_impressions + 1
+        # A plan has a flow for each edge, then for discarding each type, "no arrival" included,
+        # and then each ad's price.
+        self.memory_size = problem.n_edges + problem.n_impressions + 1 + problem.n_ads
+        self._usage = NodeRows(problem).usage
         self._plans_cache: dict[tuple[int, bytes], np.ndarray] = {}
 
     def begin(self, noise: np.ndarray) -> Any:
@@ -62,7 +66,12 @@ class Resolve(Agent):
             ):
                 plans[row] = self._plan(turn.step, states[row])
         discards = plans[turn.rows, self.instance.n_edges + turn.impressions[turn.rows]]
-        return plans[turn.rows, turn.edges] - discards
+        flows = plans[turn.rows, turn.edges]
+        planned = np.bincount(turn.rows, np.maximum(flows, discards) > self.tolerance)[turn.rows]
+        prices = plans[turn.rows, turn.ads - self.instance.n_ads] * self._usage[turn.edges]
+        return np.where(
+            planned, flows - discards, (turn.weights - prices) / self.instance.max_weight
+        )
 
     def choose(self, turn: Turn) -> np.ndarray:
         actions = super().choose(turn)
@@ -76,11 +85,12 @@ class Resolve(Agent):
         if (plan := self._plans_cache.get(key := (step, stock.tobytes()))) is None:
             problem, flows = self.instance, np.zeros(self.instance.n_edges)
             rows = NodeRows(problem, problem.law.expected(step), stock)
+            duals = np.zeros(len(rows.limits))
             if rows.fits.any():
                 self._program_cache.change(rows.limits, np.where(rows.fits, np.inf, 0))
-                flows = (self._program_cache.solve() or (flows,))[0]
+                flows, duals = self._program_cache.solve() or (flows, duals)
             matched = np.bincount(problem.edge_impressions, flows, problem.n_impressions)
-            plan = np.concatenate([flows, rows.demand - matched, [0]])
+            plan = np.concatenate([flows, rows.demand - matched, [0], duals[-problem.n_ads :]])
             if len(self._plans_cache) * (len(plan) + 30) < CACHED_CELLS:
                 self._plans_cache[key] = plan
         return plan
@@ -91,7 +101,8 @@ class Resolve(Agent):
         # Slightly unequal rewards leave one best plan, so it does not depend on earlier solves.
         jitter = mix(np.uint64(0), np.arange(problem.n_edges, dtype=np.uint64)) / 2.0**64
         usual = NodeRows(problem, np.maximum(problem.law.expected(), 1))
-        program = LinearProgram(problem.edge_weights * (1 + 1e-4 * jitter), sizes=usual.sizes())
+        rewards = problem.edge_weights * (1 + 1e-4 * jitter)
+        program = LinearProgram(rewards, sizes=usual.sizes(), interior=is_tall(problem))
         program.add_rows(usual.matrix(), usual.limits)
         return program
 
@@ -103,7 +114,7 @@ def _planning_times(horizon: int, patience: float) -> frozenset[int]:
     """The steps left at which a new plan is made."""
     times = [horizon]
     while times[-1] > 0:
-        times.append(times[-1] - max(1, math.floor(times[-1] * patience)))
+        times.append(times[-1] - max(1, min(math.floor(times[-1] * patience), times[-1] - ENDGAME)))
     return frozenset(times[:-1])
 
 

@@ -62,7 +62,14 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def load_results(path: PathLike) -> dict[str, Any]:
-    """The document that a command wrote with `--format json`, from this or an earlier release."""
+    """The document that a command wrote with `--format json`, from this or an earlier release.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        Its content. A leaderboard's rows are in `["results"][k]["agents"]` and `["ceilings"]`.
+    """
     file = Path(path)
     try:
         check_limit(f"bytes in {str(file)!r}", file.stat().st_size, MAX_FILE_BYTES)

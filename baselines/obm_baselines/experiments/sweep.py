@@ -156,6 +156,7 @@ def code_digest() -> str:
     """Of our source itself, since it may change while the version number does not."""
     digest = hashlib.sha256(json.dumps(library_versions()).encode())
     for package in (obm_gym, obm_baselines):
-        for path in sorted(Path(package.__path__[0]).rglob("*.py"), key=Path.as_posix):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+        for path in sorted(Path(package.__path__[0]).rglob("*"), key=Path.as_posix):
+            if path.suffix in (".py", ".model"):  # the code, and the shipped network
+                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
