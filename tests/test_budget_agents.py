@@ -1,9 +1,18 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 from obm_baselines import make_agent
-from obm_gym import Instance, evaluate, load_instance, offline_bound, optimum, sample_arrivals
+from obm_gym import (
+    Instance,
+    evaluate,
+    load_instance,
+    offline_bound,
+    optimum,
+    sample_arrivals,
+    suite,
+)
 from obm_gym.support import read_noted_arrivals
 
 BUDGETS = load_instance("random:n=8,m=5,p=0.6,weights=uniform,decimals=1,budgets=2..5,horizon=60")
@@ -96,7 +105,7 @@ def test_resolve_is_near_the_optimum_on_its_authors_instance():
 
 
 def test_resolves_episodes_do_not_depend_on_what_it_solved_before():
-    used, fresh = make_agent("resolve", BUDGETS), make_agent("resolve", BUDGETS)
+    used, fresh = (make_agent("resolve", BUDGETS) for _ in range(2))
     evaluate(used, BUDGETS, 10, seed=1)
     assert (
         evaluate(used, BUDGETS, 10).rewards.tolist()
@@ -123,3 +132,38 @@ def test_the_adwords_log_in_exact_money(public_graph):
     }
     assert 17_800 <= earned.pop("resolve") < offline_bound(instance, arrivals=arrivals).value
     assert earned == pytest.approx({"greedy": 16734.6, "msvv": 17671.4, "balance": 12314.9})
+
+
+def test_scarcity_keeps_nothing_for_a_type_whose_period_is_over():
+    instance = Instance([[9], [1], [0]], probabilities=[[0.5, 0, 0.5], [0, 1, 0], [0, 0, 1]])
+    assert evaluate(make_agent("scarcity", instance), instance, exact=True).mean == 5
+
+
+def test_mirror_descent_prices_money_and_not_matches():
+    """After a bid of 1, the price is 0.5 / sqrt(2) x (1 - 2 / 100) for each unit of money."""
+    instance = Instance([[1], [0.2]], 100, budgets=2)
+    score = evaluate(make_agent("mirror-descent", instance), instance, arrivals=[0, 1] + [0] * 98)
+    assert score.z.tolist() == [1, 1]
+
+
+def test_resolve_uses_up_a_plan_that_it_keeps():
+    instance = Instance([[1, 1]], 100, capacities=[52, 48])
+    env, agent = gym.make("OBM-v0", instance=instance), make_agent("resolve", instance, patience=1)
+    obs, _ = env.reset(seed=0)
+    for _ in range(10):
+        obs, *_ = env.step(agent.act(obs))
+    assert obs["remaining"] * [52, 48] == pytest.approx([45, 45])
+
+
+@pytest.mark.parametrize("name", ["product-8", "capacity-4", "one-chance-10"])
+def test_the_strongest_rules_lose_two_percent_on_the_hard_suite(name):
+    instance = load_instance(suite("hard-v1")[name])
+    for rule in ("dynamic", "scarcity", "resolve"):
+        score = evaluate(make_agent(rule, instance), instance, exact=True)
+        assert score.mean < 0.98 * optimum(instance).value, rule
+
+
+def test_resolve_prices_an_arrival_that_it_did_not_expect():
+    instance = Instance([[5, 0], [1, 0.5]], 3, [1, 0])
+    score = evaluate(make_agent("resolve", instance), instance, arrivals=[1, 0, 0])
+    assert score.mean == 0.5 + 5

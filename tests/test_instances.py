@@ -176,3 +176,8 @@ def test_specs_give_supply_and_periods_and_keep_the_graph():
     assert load_instance("cycle:budgets=2.5").budgets.tolist() == [2.5] * 10
     diagonal = load_instance("magnolia:n=6,m=3").probabilities.toarray()
     assert np.count_nonzero(diagonal) == np.count_nonzero(diagonal.diagonal()) == 6
+
+
+def test_markets_are_separate_complete_graphs():
+    edges = load_instance("product:n=6,m=9,markets=3").weights.toarray() > 0
+    assert np.array_equal(edges, np.arange(6)[:, None] % 3 == np.arange(9) % 3)

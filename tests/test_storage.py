@@ -134,9 +134,10 @@ def test_the_first_cell_format_opens():
     assert header["values"]["mean"] == arrays["rewards"].mean()
 
 
-def test_released_suites_never_change():
-    stored = json.loads((SAMPLES / "standard-v1.json").read_text())
-    specs = obm_gym.suite("standard-v1")
+@pytest.mark.parametrize("suite", ["standard-v1", "hard-v1"])
+def test_released_suites_never_change(suite):
+    stored = json.loads((SAMPLES / f"{suite}.json").read_text())
+    specs = obm_gym.suite(suite)
     assert {name: load_instance(spec).fingerprint for name, spec in specs.items()} == stored
 
 

@@ -93,18 +93,30 @@ def geometric(draw: Draw, n: int, radius: float, m: int | None = None) -> Drawn:
 
 
 def product(
-    draw: Draw, n: int, m: int | None = None, sigma: float = 0.6, noise: float = 0, p: float = 1
+    draw: Draw,
+    n: int,
+    m: int | None = None,
+    sigma: float = 0.6,
+    noise: float = 0,
+    p: float = 1,
+    markets: int = 1,
 ) -> Drawn:
-    """A type's quality times an ad's bid, both lognormal, times each edge's lognormal noise."""
+    """A type's quality times an ad's bid, both lognormal, times each edge's lognormal noise.
+
+    The types and the ads are dealt into `markets`, and an edge stays within one.
+    """
     m = m or n
     if not (0 <= sigma <= 5 and 0 <= noise <= 5):
         raise ValueError(f"sigma and noise are from 0 to 5, not {sigma} and {noise}.")
+    if m % markets:
+        raise ValueError(f"{m} ads cannot be dealt evenly into {markets} markets.")
     limits.check_size(n, m)
     quality, bids = _lognormal(draw, n, sigma), _lognormal(draw, m, sigma)
-    edges = random(draw, n, p, m)
+    types, ads, *_ = random(draw, n, p, m // markets)
+    ads = ads * markets + types % markets
     # The product of two float32 numbers is exact in float64.
-    weights = quality[edges.types] * bids[edges.ads]
-    return edges._replace(weights=weights * _lognormal(draw, len(weights), noise))
+    weights = quality[types] * bids[ads] * _lognormal(draw, len(ads), noise)
+    return Drawn(types, ads, (n, m), weights)
 
 
 def magnolia(draw: Draw, n: int, m: int | None = None, p: float = 0.5) -> Drawn:

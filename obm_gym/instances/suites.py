@@ -26,9 +26,25 @@ _LARGE = {
     "skewed-100": "random:n=60,m=100,p=0.06,weights=pareto,skew=1,horizon=150,seed=0",
     "sparse-1000": "random:n=1000,p=0.003,seed=0",
 }
-SUITES = {"small-v1": _SMALL, "standard-v1": _SMALL | _LARGE}
+# Picked from a search: every rule-based baseline loses at least 2% to the optimum, which is known.
+_HARD = {
+    "product-8": "product:n=20,m=8,horizon=24,periods=4,skew=1,seed=7",
+    "product-12": "product:n=40,m=12,horizon=36,periods=4,skew=1,seed=10",
+    "capacity-4": "product:n=30,m=4,horizon=12,capacities=1..3,periods=6,skew=2,sigma=0.8,seed=21",
+    "one-chance-10": "magnolia:n=20,m=10,seed=52",
+    "budget-6": "magnolia:n=16,m=6,decimals=1,budgets=0.7..1.2,seed=19",
+    "markets-1000": "product:n=1000,m=1000,markets=100,horizon=2000,periods=16,sigma=1,seed=0",
+}
+SUITES = {"small-v1": _SMALL, "standard-v1": _SMALL | _LARGE, "hard-v1": _HARD}
 
 
 def suite(name: str = "standard-v1") -> dict[str, str]:
-    """The specs of a suite, by each instance's short name."""
+    """A named list of instances, which never changes.
+
+    Args:
+        name: "standard-v1", "small-v1" or "hard-v1".
+
+    Returns:
+        Each instance's spec, by its short name.
+    """
     return dict(SUITES[one_of("suite", name, SUITES)])

@@ -13,7 +13,9 @@ from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading, Running
 def bench(
     *,
     instances: options.ManyInstances = None,
-    suite: Annotated[str | None, Option(help="Run a named suite, such as standard-v1.")] = None,
+    suite: Annotated[
+        str | None, Option(help="Run a suite: standard-v1, small-v1 or hard-v1.")
+    ] = None,
     agent: Annotated[
         list[str] | None,
         Option("--agent", "--model", help="Add a baseline, module:name or a saved model."),
