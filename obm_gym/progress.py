@@ -15,7 +15,15 @@ _reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
 
 @contextmanager
 def report_progress(reporter: Reporter | None) -> Iterator[None]:
-    """Within the block, long work calls `reporter(what, done, total)`. `total` may be None."""
+    """Hear how long work is going: `with obm_gym.report_progress(print): ...`.
+
+    Args:
+        reporter: Called as `reporter(what, done, total)`, where `total` may be None. None silences
+            an outer reporter.
+
+    Returns:
+        A context manager.
+    """
     token = _reporter.set(reporter)
     try:
         yield

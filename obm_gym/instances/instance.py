@@ -113,10 +113,12 @@ class Instance:
 
     @cached_property
     def impression_labels(self) -> tuple[str, ...]:
+        """Each type's name."""
         return tuple(map(str, self._labels[0]))
 
     @cached_property
     def ad_labels(self) -> tuple[str, ...]:
+        """Each ad's name."""
         return tuple(map(str, self._labels[1]))
 
     @property
@@ -187,7 +189,14 @@ class Instance:
         return digest.hexdigest()
 
     def replace(self, **changes: Any) -> Instance:
-        """A copy with some of the constructor's arguments changed, such as `horizon=50`."""
+        """Make a copy with some things changed.
+
+        Args:
+            **changes: Arguments of the constructor, such as `horizon=50`.
+
+        Returns:
+            The new instance.
+        """
         return Instance(**{**self._arguments(), **changes})
 
     def describe(self) -> str:

@@ -32,8 +32,11 @@ def from_pandas(
 
     Args:
         frame: A pandas DataFrame. In a table, NaN means no edge.
-        format, columns, decimal, duplicates, pattern: As in `load_instance`, which takes a frame
-            with its other options too. Positions do not count the index.
+        format: As in `load_instance`, which takes a frame with its other options too.
+        columns: As in `load_instance`. Positions do not count the index.
+        decimal: As in `load_instance`.
+        duplicates: As in `load_instance`.
+        pattern: As in `load_instance`.
         name: What reports call the instance.
 
     Returns:

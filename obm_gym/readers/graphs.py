@@ -40,7 +40,8 @@ def from_networkx(
         impressions: The nodes that are impression types; the others are ads. Default: those
             whose "bipartite" attribute is 0, or in a directed graph those that edges leave.
         weight: The edge attribute that holds rewards, or None to give each edge 1.
-        duplicates, pattern: As in `load_instance`.
+        duplicates: As in `load_instance`.
+        pattern: As in `load_instance`.
         name: What reports call the instance. Default: the graph's name.
 
     Returns:

@@ -40,7 +40,10 @@ def read_arrivals(
             A label that `instance` lacks is an error.
         instance: Its impression labels are looked up.
         column: The name, or position from 1, of the column that holds the labels.
-        header, encoding, delimiter, sheet: As in `load_instance`.
+        header: As in `load_instance`.
+        encoding: As in `load_instance`.
+        delimiter: As in `load_instance`.
+        sheet: As in `load_instance`.
 
     Returns:
         An int64 array with an entry for each arrival.

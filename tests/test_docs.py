@@ -1,0 +1,76 @@
+"""The manual's code runs, and its tables are what the product prints."""
+
+import inspect
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import obm_baselines
+import obm_gym
+from obm_baselines.experiments.catalog import catalog
+from obm_baselines.experiments.tables import as_markdown
+
+ROOT = Path(__file__).parent.parent
+PUBLIC = [(package, name) for package in (obm_gym, obm_baselines) for name in package.__all__]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
+
+
+def run(command, folder):
+    arguments = shlex.split(command.partition("obm-gym ")[2], comments=True)
+    program = [sys.executable, "-m", "obm_baselines.cli", *arguments]
+    return subprocess.check_output(program, cwd=folder, encoding="utf-8")
+
+
+def test_the_readmes_first_command_prints_its_table(tmp_path):
+    command = blocks("README.md", "sh")[0].replace("\\\n", "")
+    assert run(command, tmp_path).splitlines() == blocks("README.md", "text")[0].splitlines()
+
+
+def test_the_tutorial_runs_and_ends_near_the_optimum(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("sb3_contrib")
+    monkeypatch.chdir(tmp_path)
+    program = "\n".join(blocks("docs/tutorial.md", "python"))
+    exec(program, {"__name__": "__main__"})
+    printed = capsys.readouterr().out.split()
+    assert set(re.findall(r"# (\d\S*)$", program, re.M)) <= set(printed)
+    board, regret = (run(command, tmp_path) for command in blocks("docs/tutorial.md", "sh"))
+    assert float(re.search(r"tutorial.model +\S+ +exact +(\S+)", board)[1]) > 0.985
+    assert "costliest" in regret
+    assert (tmp_path / "regret.png").stat().st_size > 10_000
+
+
+def test_the_examples_of_instances_and_agents_run():
+    scope = {"numpy": __import__("numpy")}
+    for block in blocks("docs/instances.md", "python") + blocks("docs/agents.md", "python")[1:]:
+        exec(block, scope)
+    for agent in ("Heaviest", "policy", "LeastWanted"):
+        score = obm_gym.evaluate(scope[agent], "cycle:n=4", exact=True)
+        assert (score.mean > 3, score.invalid_actions) == (True, 0)
+
+
+def test_the_table_of_baselines_is_that_of_the_records():
+    assert as_markdown(catalog().tables[0]) in (ROOT / "docs/agents.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("package", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
+def test_a_public_name_is_in_the_reference_with_its_arguments_and_result(package, name):
+    if name in ("train", "load_agent"):
+        pytest.importorskip("sb3_contrib")
+    if not callable(value := getattr(package, name)):
+        assert name in ("__version__", "AGENT_NAMES")
+        return
+    assert f"::: {package.__name__}.{name}\n" in (ROOT / "docs/api.md").read_text("utf-8")
+    text = inspect.getdoc(value)
+    if inspect.isfunction(value):
+        assert "Returns:" in text
+        for argument in inspect.signature(value).parameters:
+            assert re.search(rf"^ +\**{argument}:", text, re.M), argument
+    elif not issubclass(value, BaseException | Warning):
+        assert "Args:" in text or "Attributes:" in text
