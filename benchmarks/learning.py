@@ -71,7 +71,7 @@ def lead_table(graphs):
     if graphs:
         files = {"budgets": "Budget", "log": graphs / "adwords" / "queries.txt", "horizon": 23_945}
         problems += [
-            ("caltech36.mtx", obm_gym.load_instance(graphs / "caltech36.mtx"), 100),
+            ("caltech36.mtx", obm_gym.load_instance(graphs / "caltech36.mtx"), 1000),
             ("gmission.csv", obm_gym.load_instance(graphs / "gmission.csv"), 50),
             (
                 "AdWords",

@@ -9,7 +9,8 @@ from obm_baselines.agents import offline_guided
 from obm_baselines.agents.budgeted import MSVV, Balance, MirrorDescent
 from obm_baselines.agents.dual_prices import DualPriceAgent
 from obm_baselines.agents.dynamic import DynamicAgent, dynamic_decision_cost
-from obm_baselines.agents.learned.agent import MarketAgent, decision_seconds
+from obm_baselines.agents.learned.agent import MarketAgent
+from obm_baselines.agents.learned.pace import decision_seconds
 from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor
 from obm_baselines.agents.ranking import Ranking
 from obm_baselines.agents.record import HORIZON, NOTHING, Baseline, far_sighted

@@ -20,7 +20,8 @@ import numpy as np
 
 import obm_baselines
 from obm_baselines.agents import AGENT_NAMES
-from obm_baselines.agents.learned.agent import MarketAgent, decision_seconds
+from obm_baselines.agents.learned.agent import MarketAgent
+from obm_baselines.agents.learned.pace import decision_seconds
 from obm_baselines.experiments.reads import file_digest, files_read
 from obm_gym import Agent, BatchPolicy, Instance
 from obm_gym.instances.family import Family, as_family

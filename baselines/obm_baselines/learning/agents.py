@@ -13,8 +13,9 @@ from gymnasium import spaces
 from scipy.special import expit
 from torch import nn
 
-from obm_baselines.agents.learned.agent import FORMAT_VERSION, MarketAgent, weights_for
+from obm_baselines.agents.learned.agent import FORMAT_VERSION, MarketAgent
 from obm_baselines.agents.learned.forward import Weights
+from obm_baselines.agents.learned.pace import cut
 from obm_baselines.agents.priced import PriceAgent
 from obm_baselines.learning.market_network import MarketNetwork
 from obm_baselines.learning.network import Graph, PriceNetwork
@@ -88,9 +89,8 @@ class TrainedMarketAgent(LearnedAgent, MarketAgent):
 
     @property
     def weights(self) -> Weights:
-        weights = self.network.weights()
         # PPO trains the last round's answer alone.
-        return weights_for(weights, self.instance) if self.record.algorithm == "td" else weights
+        return cut(self.network.weights(), self.quick and self.record.algorithm == "td")
 
     def for_instance(self, instance: Instance) -> TrainedMarketAgent:
         return TrainedMarketAgent(instance, self.network, self.record)

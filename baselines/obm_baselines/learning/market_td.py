@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from obm_baselines.agents.learned.agent import pass_seconds, weights_for
 from obm_baselines.agents.learned.forward import QUICK_ROUNDS
 from obm_baselines.agents.learned.market import Market, edges_of
+from obm_baselines.agents.learned.pace import cut, is_quick, pass_seconds
 from obm_baselines.learning.market_network import MarketNetwork, joined, market_of
 from obm_baselines.learning.market_targets import PROBE_EVERY, add_returns, play_steps
 from obm_baselines.learning.soap import Soap
@@ -98,9 +98,9 @@ class MarketLearner:
         estimates, targets = np.zeros(shape), np.zeros(shape)
         notes = (estimates, targets, np.zeros((horizon, episodes, 6)))
         graph = (instance.arrival_indptr, instance.edge_ads, instance.edge_weights)
-        weights = weights_for(self.module.weights(), instance)
+        weights = cut(self.module.weights(), quick := is_quick(instance))
         given = (weights, edges_of(instance), graph, arrivals, probes)
-        for span in spans(horizon, math.ceil(0.1 / episodes / pass_seconds(instance))):
+        for span in spans(horizon, math.ceil(0.1 / episodes / pass_seconds(instance, quick))):
             if time.monotonic() > deadline:
                 return None
             play_steps(*given, (span.start, span.stop), available, stock, supply, *notes)

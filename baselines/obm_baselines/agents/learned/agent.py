@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,6 @@ import numpy as np
 from scipy.special import expit
 
 from obm_baselines.agents.learned.forward import (
-    QUICK_ROUNDS,
-    ROUNDS,
     Weights,
     Work,
     empty_work,
@@ -29,19 +26,16 @@ from obm_baselines.agents.learned.market import (
     outlook_from,
     row_of,
 )
+from obm_baselines.agents.learned.pace import cut, pace
 from obm_baselines.agents.priced import PriceAgent
-from obm_baselines.agents.record import far_sighted, near_sighted
 from obm_gym import Instance, Turn
 from obm_gym.compiled import U, kernel
 from obm_gym.errors import whole_number
-from obm_gym.evaluation.exact import MAX_DECISIONS, exact_decisions
 from obm_gym.storage import read_archive
 from obm_gym.support import InstanceLike
 
 SHIPPED = Path(__file__).with_name("learned.model")
 FORMAT_VERSION = 2  # of models. Version 1 has the first graph network, or an mlp.
-FEWEST_PASSES = 12  # of the network in an episode
-EPISODE_SECONDS = (1.65e-3, 0.1)  # between these, an episode may take as long as two of `scarcity`
 
 
 def weights_from(arrays: Any) -> Weights:
@@ -53,43 +47,6 @@ def weights_from(arrays: Any) -> Weights:
 def shipped_weights() -> Weights:
     arrays = read_archive(SHIPPED, "model", FORMAT_VERSION)[1]
     return weights_from({key.removeprefix("network/"): value for key, value in arrays.items()})
-
-
-def _round_seconds(instance: Instance) -> float:
-    nodes = 4e-8 * instance.n_ads + 1e-8 * instance.n_impressions
-    return (3e-7 + nodes + 3e-9 * instance.n_edges) * (1.6 if instance.supply else 1)
-
-
-def is_quick(instance: Instance) -> bool:
-    """Whether the network stops after `QUICK_ROUNDS`, to keep its episodes cheap."""
-    full = ROUNDS * min(instance.horizon, 100) * _round_seconds(instance)
-    return instance.n_ads > 16 and full > 1.25e-3 + 5e-7 * instance.horizon
-
-
-def weights_for(weights: Weights, instance: Instance) -> Weights:
-    """The rounds that play `instance`."""
-    rounds = QUICK_ROUNDS if is_quick(instance) else None
-    return Weights(weights.start, *(each[:rounds] for each in weights[1:]))
-
-
-def pass_seconds(instance: Instance) -> float:
-    """Rough core-seconds to price the ads of one state."""
-    return _round_seconds(instance) * (QUICK_ROUNDS if is_quick(instance) else ROUNDS)
-
-
-def default_refresh(instance: Instance) -> int:
-    """The steps between passes: 1 unless that is costly, and no exact score is possible."""
-    horizon, each = instance.horizon, pass_seconds(instance)
-    allowance = np.clip(2 * horizon * far_sighted(instance), *EPISODE_SECONDS)
-    # A price that is always fresh is worth twice the time.
-    if horizon * each <= 2 * allowance or exact_decisions(instance) <= MAX_DECISIONS:
-        return 1
-    return math.ceil(horizon / max(FEWEST_PASSES, allowance / each))
-
-
-def decision_seconds(instance: Instance) -> float:
-    """Rough core-seconds of one decision in a large batch."""
-    return near_sighted(instance) + 1.2 * pass_seconds(instance) / default_refresh(instance)
 
 
 class MarketAgent(PriceAgent):
@@ -107,16 +64,15 @@ class MarketAgent(PriceAgent):
         super().__init__(instance, seed)
         self.edges, self._asked_refresh = edges_of(self.instance), refresh
         self._codes = np.random.PCG64(0).random_raw(self.instance.n_ads)
-        if refresh is None:
-            refresh = default_refresh(self.instance)
-        self.refresh = whole_number("refresh", refresh, 1)
+        self.quick, planned = pace(self.instance)
+        self.refresh = planned if refresh is None else whole_number("refresh", refresh, 1)
         self.kind = "deterministic" if self.refresh == 1 else "history"
         # Above float32's rounding, so that symmetric ads tie.
         self.tolerance = 1e-9 * self.instance.max_weight if self.instance.weighted else 2e-5
 
     @property
     def weights(self) -> Weights:
-        return weights_for(shipped_weights(), self.instance)
+        return cut(shipped_weights(), self.quick)
 
     def for_instance(self, instance: Instance) -> MarketAgent:
         return MarketAgent(instance, self.seed, self._asked_refresh)

@@ -1,0 +1,59 @@
+"""How deep and how often the network runs. It follows from the size, and never the clock."""
+
+from __future__ import annotations
+
+import math
+
+from obm_baselines.agents.learned.forward import QUICK_ROUNDS, ROUNDS, Weights
+from obm_baselines.agents.record import far_sighted, near_sighted
+from obm_gym import Instance
+from obm_gym.evaluation.exact import MAX_DECISIONS, exact_decisions
+
+# What an episode may cost. Between these it follows `scarcity`, as a leaderboard's episodes do.
+LEAST_SECONDS, MOST_SECONDS = 1.65e-3, 0.05
+FEWEST_PASSES, FEWEST_FULL_PASSES = 12, 15  # of the network in an episode
+
+
+def _round_seconds(instance: Instance) -> float:
+    nodes = 4e-8 * instance.n_ads + 1e-8 * instance.n_impressions
+    return (3e-7 + nodes + 3e-9 * instance.n_edges) * (1.6 if instance.supply else 1)
+
+
+def is_quick(instance: Instance) -> bool:
+    """Whether a network that runs at every step stops after `QUICK_ROUNDS`."""
+    full = ROUNDS * min(instance.horizon, 100) * _round_seconds(instance)
+    return instance.n_ads > 16 and full > 1.25e-3 + 5e-7 * instance.horizon
+
+
+def cut(weights: Weights, quick: bool) -> Weights:
+    """The rounds that are played."""
+    return Weights(
+        weights.start, *(each[: QUICK_ROUNDS if quick else None] for each in weights[1:])
+    )
+
+
+def pass_seconds(instance: Instance, quick: bool) -> float:
+    """Rough core-seconds to price the ads of one state."""
+    return _round_seconds(instance) * (QUICK_ROUNDS if quick else ROUNDS)
+
+
+def pace(instance: Instance) -> tuple[bool, int]:
+    """Whether the network stops early, and the steps between its passes."""
+    horizon, quick = instance.horizon, is_quick(instance)
+
+    def allowance(multiple: float) -> float:
+        return min(max(multiple * horizon * far_sighted(instance), LEAST_SECONDS), MOST_SECONDS)
+
+    # A price that is always fresh is worth twice the time, and an exact score needs one.
+    cheap = horizon * pass_seconds(instance, quick) <= 2 * allowance(2)
+    if cheap or exact_decisions(instance) <= MAX_DECISIONS:
+        return quick, 1
+    seconds = allowance(8 if instance.n_ads > 100 else 2)
+    quick = quick and seconds < FEWEST_FULL_PASSES * pass_seconds(instance, False)
+    return quick, math.ceil(horizon / max(FEWEST_PASSES, seconds / pass_seconds(instance, quick)))
+
+
+def decision_seconds(instance: Instance) -> float:
+    """Rough core-seconds of one decision in a large batch."""
+    quick, refresh = pace(instance)
+    return near_sighted(instance) + 1.2 * pass_seconds(instance, quick) / refresh
