@@ -33,7 +33,7 @@ _HARD = {
     "capacity-4": "product:n=30,m=4,horizon=12,capacities=1..3,periods=6,skew=2,sigma=0.8,seed=21",
     "one-chance-10": "magnolia:n=20,m=10,seed=52",
     "budget-6": "magnolia:n=16,m=6,decimals=1,budgets=0.7..1.2,seed=19",
-    "markets-1000": "product:n=1000,m=1000,markets=100,horizon=2000,periods=16,sigma=1,seed=0",
+    "markets-1000": "product:n=1000,m=1000,markets=100,horizon=1500,periods=32,sigma=1,seed=2",
 }
 SUITES = {"small-v1": _SMALL, "standard-v1": _SMALL | _LARGE, "hard-v1": _HARD}
 
