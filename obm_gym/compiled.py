@@ -15,7 +15,7 @@ import numba
 import numpy as np
 
 # Casts for kernels. An unsigned index spares numba its check for a negative one.
-U: Any = np.uint64
+unsigned: Any = np.uint64
 signed: Any = np.int64
 COMPILING = not numba.config.DISABLE_JIT  # NUMBA_DISABLE_JIT=1 runs kernels as Python, to debug
 

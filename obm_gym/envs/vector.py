@@ -198,7 +198,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
     def _begin(self, copies: np.ndarray, members: np.ndarray | None = None) -> None:
         family, counters = self.family, self._counters
         episodes = counters[EPISODES, copies]
-        keys = self._episode_keys[copies] = arrivals.mix(
+        keys = self._episode_keys[copies] = arrivals.random_bits(
             self._seed_keys[copies], episodes.view(np.uint64)
         )
         counters[EPISODES, copies], counters[STEPS_LEFT, copies] = episodes + 1, family.horizon

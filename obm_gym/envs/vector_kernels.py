@@ -9,8 +9,8 @@ from llvmlite import ir
 from numba import void
 from numba.extending import intrinsic
 
-from obm_gym.compiled import COMPILING, U, kernel
-from obm_gym.instances.kernels import arrival, edge_between, fits, mix, spend
+from obm_gym.compiled import COMPILING, kernel, unsigned
+from obm_gym.instances.kernels import arrival, edge_between, fits, random_bits, spend
 
 # Rows of the counters, which have a column per copy. ROW is the arrival's row in the family.
 ROW, STEPS_LEFT, EPISODES, MEMBER = range(4)
@@ -70,9 +70,11 @@ def act_by_table(
     if outside(actions, m):
         return -1
     for c in range(copies):
-        rewards[c] = weights[U(counters[ROW, c]), U(actions[c])]
+        rewards[c] = weights[unsigned(counters[ROW, c]), unsigned(actions[c])]
     for c in range(copies):
-        ad = min(U(actions[c]), U(m - 1))  # a discard has no reward, so it changes nothing
+        ad = min(
+            unsigned(actions[c]), unsigned(m - 1)
+        )  # a discard has no reward, so it changes nothing
         matched = (rewards[c] > 0) & (available[c, ad] != 0) & (counters[STEPS_LEFT, c] > 0)
         rewards[c] *= matched
         available[c, ad] &= not matched
@@ -106,7 +108,7 @@ def draw(
     """Put each copy's arrival in hand, and return them. One that has ended repeats its last."""
     bits, types = np.empty(len(keys), np.uint64), np.empty(len(keys), np.int64)
     for c in range(len(keys)):
-        bits[c] = mix(keys[c], U(horizon - max(counters[STEPS_LEFT, c], 1)))
+        bits[c] = random_bits(keys[c], unsigned(horizon - max(counters[STEPS_LEFT, c], 1)))
     for c in range(len(keys)):
         step = horizon - max(counters[STEPS_LEFT, c], 1)
         types[c] = arrival(bits[c], step, counters[MEMBER, c], keep, alias, periods)
@@ -129,9 +131,9 @@ def fill_masks(
     for c in range(len(masks)):
         masks[c, masks.shape[1] - 1] = 1
         if counters[STEPS_LEFT, c]:
-            i = U(counters[ROW, c])
-            for edge in range(U(indptr[i]), U(indptr[i + U(1)])):
-                ad = U(ads[edge])
+            i = unsigned(counters[ROW, c])
+            for edge in range(unsigned(indptr[i]), unsigned(indptr[i + unsigned(1)])):
+                ad = unsigned(ads[edge])
                 masks[c, ad] = fits(available, stock, supply, (c, ad), edge)
 
 
@@ -166,4 +168,4 @@ def intersect_masks(
         else:
             for ad in range(m):
                 masks[c, ad] = available[c, ad] & neighbours[i, ad]
-        masks[c, U(m)] = 1
+        masks[c, unsigned(m)] = 1

@@ -14,7 +14,7 @@ from scipy import sparse
 from obm_gym.compiled import kernel, spans, thread_map
 from obm_gym.evaluation.moves import INVALID, NO_EDGE, check_legal, edges_taken, take
 from obm_gym.evaluation.result import Evaluation
-from obm_gym.instances.arrivals import mix, seed_key
+from obm_gym.instances.arrivals import random_bits, seed_key
 from obm_gym.instances.episodes import Episodes
 from obm_gym.instances.kernels import edge_between, edge_totals
 from obm_gym.instances.supply import full_stock
@@ -70,12 +70,14 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
 
 def coin_key(key: np.uint64, seed: int) -> np.uint64:
     """The key of an agent's own chance. It says nothing about the arrivals."""
-    return mix(mix(key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(seed)))[0]
+    return random_bits(random_bits(key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(seed)))[
+        0
+    ]
 
 
 def step_noise(noise: np.ndarray, step: int) -> np.ndarray:
     """A step's random bits, from each episode's."""
-    return mix(noise, np.full(1, 2**32 + step, np.uint64))
+    return random_bits(noise, np.full(1, 2**32 + step, np.uint64))
 
 
 def batch_size(agent: Agent) -> int:

@@ -2,7 +2,7 @@
 
 Nothing is carried from one draw to the next, so the single env, the vector env, the evaluator
 and the offline bound all see the same episodes, in any order and on any number of threads.
-`mix` runs on NumPy arrays here, and compiled on scalars in `kernels`.
+`random_bits` runs on NumPy arrays here, and compiled on scalars in `kernels`.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from obm_gym.instances.law import DrawTable, arrival
 FITTING_SEEDS = 2**128
 
 
-def mix(key: Any, counter: Any) -> Any:
+def random_bits(key: Any, counter: Any) -> Any:
     """Output number `counter` of the SplitMix64 generator that starts at `key` (both uint64)."""
     x = key + (counter + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -40,13 +40,13 @@ def seed_key(seed: int) -> np.uint64:
 
 def episode_keys(key: np.uint64, episodes: range) -> np.ndarray:
     """One key for each of `episodes`. Its output number s gives the arrival of step s."""
-    return mix(key, np.arange(episodes.start, episodes.stop, dtype=np.uint64))
+    return random_bits(key, np.arange(episodes.start, episodes.stop, dtype=np.uint64))
 
 
 def draw_episodes(table: DrawTable, horizon: int, keys: np.ndarray, members: Any = 0) -> np.ndarray:
     """The (len(keys), T) types that arrive in the episodes with those keys."""
     steps = np.arange(horizon)
-    return arrival(mix(keys[:, None], steps.view(np.uint64)), steps, members, *table)
+    return arrival(random_bits(keys[:, None], steps.view(np.uint64)), steps, members, *table)
 
 
 def sample_arrivals(instance: Instance, episodes: int = 1, seed: int = 0) -> np.ndarray:

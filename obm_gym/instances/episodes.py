@@ -9,7 +9,13 @@ import numpy as np
 
 from obm_gym import limits
 from obm_gym.errors import whole_number
-from obm_gym.instances.arrivals import checked_arrivals, draw_episodes, episode_keys, mix, seed_key
+from obm_gym.instances.arrivals import (
+    checked_arrivals,
+    draw_episodes,
+    episode_keys,
+    random_bits,
+    seed_key,
+)
 from obm_gym.instances.family import Family
 from obm_gym.instances.instance import Instance
 from obm_gym.instances.kernels import fill_arrivals
@@ -39,7 +45,9 @@ class Episodes:
     def bits(self, key: np.uint64, span: range) -> np.ndarray:
         """64 random bits from `key` for each episode of the span."""
         places = np.arange(span.start, span.stop)
-        return mix(key, (places if self.numbers is None else self.numbers[places]).view(np.uint64))
+        return random_bits(
+            key, (places if self.numbers is None else self.numbers[places]).view(np.uint64)
+        )
 
     def arrivals(self, span: range) -> np.ndarray:
         """The (len(span), T) types that arrive in those episodes."""

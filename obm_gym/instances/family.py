@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import limits
-from obm_gym.instances.arrivals import mix
+from obm_gym.instances.arrivals import random_bits
 from obm_gym.instances.instance import EXTENSIONS, Instance
 from obm_gym.instances.law import DrawTable, joint_table
 from obm_gym.instances.supply import Supply, capacity_supply
@@ -77,7 +77,7 @@ class Family(Sequence[Instance]):
 
     def draw(self, keys: np.ndarray) -> np.ndarray:
         """The position of the member that each episode plays, from the episodes' keys."""
-        return (mix(keys, _MEMBER_DRAW) % np.uint64(len(self))).astype(np.int64)
+        return (random_bits(keys, _MEMBER_DRAW) % np.uint64(len(self))).astype(np.int64)
 
     # The members side by side, for code that plays them all at once. Type i of member k is row
     # k (n + 1) + i, and its ad j is entry k m + j of the supply.

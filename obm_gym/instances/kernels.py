@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 from obm_gym.instances import arrivals, law
 from obm_gym.instances import supply as rule
 
-mix, arrival = kernel(arrivals.mix), kernel(law.arrival)
+random_bits, arrival = kernel(arrivals.random_bits), kernel(law.arrival)
 fits, spend = kernel(rule.fits), kernel(rule.spend)
 
 
@@ -21,7 +21,9 @@ def fill_arrivals(
     """Write the episode of each key into its row of `out`."""
     for row in range(out.shape[0]):
         for step in range(out.shape[1]):
-            out[row, step] = arrival(mix(keys[row], U(step)), step, 0, keep, alias, periods)
+            out[row, step] = arrival(
+                random_bits(keys[row], unsigned(step)), step, 0, keep, alias, periods
+            )
 
 
 @kernel
@@ -30,9 +32,9 @@ def edge_between(indptr: np.ndarray, ads: np.ndarray, i: int, ad: int) -> int:
     low, size = indptr[i], indptr[i + 1] - indptr[i]
     while size > 1:  # a binary search with no branch to mispredict
         half = size >> 1
-        low += half * (ads[U(low + half)] <= ad)
+        low += half * (ads[unsigned(low + half)] <= ad)
         size -= half
-    return low if size and ads[U(low)] == ad else -1
+    return low if size and ads[unsigned(low)] == ad else -1
 
 
 @kernel
@@ -53,9 +55,9 @@ def free_edges(
     count = 0
     for row in range(len(impressions)):
         i = impressions[row]
-        for edge in range(U(indptr[i]), U(indptr[i + 1])):
-            rows[U(count)], edges[U(count)] = row, edge
-            count += fits(available, stock, supply, (row, U(ads[edge])), edge)
+        for edge in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            rows[unsigned(count)], edges[unsigned(count)] = row, edge
+            count += fits(available, stock, supply, (row, unsigned(ads[edge])), edge)
         offsets[row + 1] = count
     return offsets, rows[:count], edges[:count]
 
@@ -67,7 +69,7 @@ def edge_totals(edges: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     for row in range(len(edges) if len(weights) else 0):
         total = 0.0
         for step in range(edges.shape[1]):
-            edge, used = U(max(edges[row, step], 0)), np.float64(edges[row, step] >= 0)
+            edge, used = unsigned(max(edges[row, step], 0)), np.float64(edges[row, step] >= 0)
             total += weights[edge] * used
             uses[edge] += used
         rewards[row] = total

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from obm_gym import Agent, Turn
+from obm_gym.compiled import unsigned
+from obm_gym.instances.kernels import random_bits
 from obm_gym.policies.snapshot import is_ours
-from obm_gym.support import U, kernel, mix
+from obm_gym.support import kernel
 
 TAKEN = 2**32 - 1  # after every rank
 
@@ -42,7 +44,7 @@ def _ranks(noise: np.ndarray, n_ads: int) -> np.ndarray:
     ranks = np.empty((len(noise), n_ads), np.uint32)
     for row in range(len(noise)):
         for ad in range(n_ads):
-            ranks[row, ad] = mix(noise[row], U(ad)) >> U(33)
+            ranks[row, ad] = random_bits(noise[row], unsigned(ad)) >> unsigned(33)
     return ranks
 
 
@@ -54,12 +56,12 @@ def _play(
     for row in range(len(arrivals)):
         rank = ranks[row]
         for step in range(arrivals.shape[1]):
-            i, best = U(arrivals[row, step]), U(TAKEN) << U(32)
+            i, best = unsigned(arrivals[row, step]), unsigned(TAKEN) << unsigned(32)
             # The edge rides in the low bits, so one branchless minimum finds it.
-            for edge in range(U(indptr[i]), U(indptr[i + U(1)])):
-                best = min(best, U(rank[ads[edge]]) << U(32) | U(edge))
+            for edge in range(unsigned(indptr[i]), unsigned(indptr[i + unsigned(1)])):
+                best = min(best, unsigned(rank[ads[edge]]) << unsigned(32) | unsigned(edge))
             edges[row, step] = -1
-            if best >> U(32) != TAKEN:
-                edges[row, step] = best & U(TAKEN)
-                rank[ads[best & U(TAKEN)]] = TAKEN
+            if best >> unsigned(32) != TAKEN:
+                edges[row, step] = best & unsigned(TAKEN)
+                rank[ads[best & unsigned(TAKEN)]] = TAKEN
     return edges

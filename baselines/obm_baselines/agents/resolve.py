@@ -11,7 +11,7 @@ import numpy as np
 from obm_gym import Agent, Instance, Turn
 from obm_gym.ceilings.polyhedral.fluid import NodeRows, is_tall
 from obm_gym.ceilings.polyhedral.solver import LinearProgram
-from obm_gym.instances.arrivals import mix
+from obm_gym.instances.arrivals import random_bits
 from obm_gym.policies.agent import Kind
 from obm_gym.support import InstanceLike, check_limit, exact_decisions
 
@@ -99,7 +99,7 @@ class Resolve(Agent):
     def _program_cache(self) -> LinearProgram:
         problem = self.instance
         # Slightly unequal rewards leave one best plan, so it does not depend on earlier solves.
-        jitter = mix(np.uint64(0), np.arange(problem.n_edges, dtype=np.uint64)) / 2.0**64
+        jitter = random_bits(np.uint64(0), np.arange(problem.n_edges, dtype=np.uint64)) / 2.0**64
         usual = NodeRows(problem, np.maximum(problem.law.expected(), 1))
         rewards = problem.edge_weights * (1 + 1e-4 * jitter)
         program = LinearProgram(rewards, sizes=usual.sizes(), interior=is_tall(problem))

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from obm_gym import Agent, Turn
-from obm_gym.support import InstanceLike, U, kernel
+from obm_gym.compiled import unsigned
+from obm_gym.support import InstanceLike, kernel
 
 
 class Scarcity(Agent):
@@ -78,8 +79,8 @@ def _sums(
     shares, scarcity = np.empty(len(ads)), np.empty(len(ads))
     for k in range(len(ads)):
         first = second = 0.0
-        for entry in range(U(starts[ads[k]]), U(starts[ads[k] + 1])):
-            share = 1 / degrees[rows[k], U(types[entry])]
+        for entry in range(unsigned(starts[ads[k]]), unsigned(starts[ads[k] + 1])):
+            share = 1 / degrees[rows[k], unsigned(types[entry])]
             first += chances[entry] * share
             second += chances[entry] * share * share
         shares[k], scarcity[k] = first, second

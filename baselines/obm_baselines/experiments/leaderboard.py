@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from obm_baselines.agents import BASELINES
-from obm_baselines.experiments.plan import Plan, Row, Settings, make_plan
+from obm_baselines.experiments.plan import Lineup, Row, Settings, make_plan
 from obm_baselines.experiments.players import Player, load_player
 from obm_baselines.experiments.reports import describe, finite
 from obm_baselines.experiments.rows import Problem, as_figure, make_cell
@@ -66,7 +66,7 @@ def leaderboards(
 def _board(
     instance: Problem,
     settings: Settings,
-    plan: Plan,
+    plan: Lineup,
     found: list[tuple[Row, Outcome]],
     replayed: bool,
 ) -> Board:
@@ -110,7 +110,9 @@ def _board(
         "instance": describe(instance),
         "summary": instance.describe(),
         "replayed": replayed,
-        "agents": sorted(agents, key=lambda a: -round(a["mean"] / unit, 9)),
+        "agents": sorted(
+            agents, key=lambda a: (-round(a["mean"] / unit, 9), a["name"] != "optimal")
+        ),
         "ceilings": sorted(ceilings, key=lambda ceiling: ceiling["value"]),
         "tightest": tightest,
         "gap": gap,

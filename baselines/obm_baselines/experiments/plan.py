@@ -90,7 +90,7 @@ class Row:
 
 
 @dataclass
-class Plan:
+class Lineup:
     rows: list[Row] = field(default_factory=list)
     shared: dict[str, str] = field(default_factory=dict)  # ceilings, and the agents that find them
     left_out: list[dict[str, str]] = field(default_factory=list)
@@ -104,12 +104,12 @@ class Plan:
 
 def make_plan(
     problem: Instance | Family, settings: Settings, players: Sequence[Player], replays: int = 0
-) -> Plan:
+) -> Lineup:
     """Take rows in order of priority while their estimated time fits.
 
     `replays` is the number of recorded episodes, if those are played.
     """
-    sizing, plan = _Sizing(problem, settings, players, replays), Plan()
+    sizing, plan = _Sizing(problem, settings, players, replays), Lineup()
     for player in players:
         options = {"episodes": sizing.episodes, "exact": sizing.exact}
         plan.rows.append(Row("agent", player.name, 0.0, True, options, own=True))

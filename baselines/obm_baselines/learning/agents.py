@@ -18,7 +18,7 @@ from obm_baselines.agents.learned.forward import Weights
 from obm_baselines.agents.learned.pace import cut
 from obm_baselines.agents.priced import PriceAgent
 from obm_baselines.learning.market_network import MarketNetwork
-from obm_baselines.learning.network import Graph, PriceNetwork
+from obm_baselines.learning.network import GraphTensors, PriceNetwork
 from obm_gym import Agent, Instance, Turn, __version__
 from obm_gym.envs.observations import Observer
 from obm_gym.instances.family import Family, as_family
@@ -108,7 +108,7 @@ class GraphAgent(LearnedAgent, PriceAgent):
     def __init__(self, instance: InstanceLike, network: PriceNetwork, record: Record) -> None:
         super().__init__(instance)
         self.network, self.record, self.extras = network, record, {}
-        self.graph = Graph(self.instance)
+        self.graph = GraphTensors(self.instance)
         # Above float32's rounding, so that symmetric ads tie in a batch of any size.
         self.tolerance = 2e-5 * (self.graph.unit if self.instance.weighted else 1)
 

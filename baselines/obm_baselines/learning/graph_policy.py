@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from obm_baselines.agents.learned.agent import highest_prices
 from obm_baselines.agents.learned.market import Market, edges_of
 from obm_baselines.learning.market_network import MarketNetwork, joined, market_of
-from obm_baselines.learning.network import Graph, PriceNetwork
+from obm_baselines.learning.network import GraphTensors, PriceNetwork
 from obm_gym import Instance
 from obm_gym.instances.family import Family
 from obm_gym.instances.kernels import free_edges
@@ -192,7 +192,7 @@ class _FirstHeads(nn.Module):
     def aim_at(self, family: Family) -> None:
         if len(family) > 1:
             raise ValueError("A graph model of format 1 goes on with PPO on one instance only.")
-        self.graph = Graph(family[0])
+        self.graph = GraphTensors(family[0])
         self._weights = family[0].weights / self.graph.unit
         self._ad_best = _floats(self.graph.ad_best / self.graph.unit)
 

@@ -43,7 +43,7 @@ from obm_baselines.agents.learned.market import (
     outlook_from,
     row_of,
 )
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 
 STATE = 3 * LANES
 
@@ -164,7 +164,7 @@ def _back_to_types(market: Market, work: Work, to_rows: np.ndarray) -> tuple[Any
         store(to_rows, j, DEMAND, to_demand)
         store(to_rows, j, LOYALTY, to_loyal)
         store(to_rows, j, PAYMENT, to_paid)
-        for e in range(U(starts[j]), U(starts[j + 1])):
+        for e in range(unsigned(starts[j]), unsigned(starts[j + 1])):
             i = market.types[e]
             share = load(work.odds, e, 0) * load(types, i, INVERSE) + FLOOR
             flow = share * load(types, i, RATE)
@@ -190,7 +190,7 @@ def _back_to_ads(
         to_loyal = 2 * load(to_rows, j, LOYALTY)
         price = sigmoid(load(work.ads, j, PRICES) + market.ad_scales[j, 0])
         to_pull = by_weight = by_price = 0 * beta
-        for e in range(U(starts[j]), U(starts[j + 1])):
+        for e in range(unsigned(starts[j]), unsigned(starts[j + 1])):
             i = market.types[e]
             share = load(work.odds, e, 0) * load(types, i, INVERSE) + FLOOR
             to_share = (to_demand + to_loyal * share + to_paid * links[e, 2]) * load(types, i, RATE)

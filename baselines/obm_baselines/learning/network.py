@@ -65,7 +65,7 @@ def _tensor(matrix: sparse.csr_array) -> Tensor:
         )
 
 
-class Graph:
+class GraphTensors:
     """An instance as the network's constant inputs."""
 
     def __init__(self, instance: Instance) -> None:
@@ -103,7 +103,7 @@ class _Round(nn.Module):
         self.ad_out = nn.Linear(width, width)
 
     def forward(
-        self, graph: Graph, ads: Tensor, free: Tensor, rates: Tensor, type_features: Tensor
+        self, graph: GraphTensors, ads: Tensor, free: Tensor, rates: Tensor, type_features: Tensor
     ) -> Tensor:
         attraction = self.attraction(ads).clamp(-8, 4).exp() * free
         supply = graph.to_types(attraction) + 1e-6
@@ -128,7 +128,7 @@ class PriceNetwork(nn.Module):
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def embed(self, graph: Graph, available: Tensor, draws: Tensor) -> Tensor:
+    def embed(self, graph: GraphTensors, available: Tensor, draws: Tensor) -> Tensor:
         """(m, batch, width), from (batch, m) free ads and (batch,) draws to come."""
         free = available.T.float()[:, :, None]
         rates = (graph.probabilities[:, None] * draws)[:, :, None]
@@ -141,12 +141,12 @@ class PriceNetwork(nn.Module):
             ads = layer(graph, ads, free, rates, type_features)
         return ads
 
-    def forward(self, graph: Graph, available: Tensor, draws: Tensor) -> Tensor:
+    def forward(self, graph: GraphTensors, available: Tensor, draws: Tensor) -> Tensor:
         """(batch, m) logits."""
         return self.head(self.embed(graph, available, draws))[:, :, 0].T
 
     @torch.no_grad()
-    def logits(self, graph: Graph, available: np.ndarray, draws: Any) -> np.ndarray:
+    def logits(self, graph: GraphTensors, available: np.ndarray, draws: Any) -> np.ndarray:
         """`forward` on arrays, in slices that fit the cache."""
         instance, result = graph.instance, np.empty(available.shape)
         free = torch.tensor(available)

@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from obm_baselines.learning.network import Graph, PriceNetwork
+from obm_baselines.learning.network import GraphTensors, PriceNetwork
 from obm_gym import Instance, sample_arrivals
 from obm_gym.instances.kernels import fits, spend
 from obm_gym.support import check_memory, kernel
@@ -23,7 +23,7 @@ class PriceLearner:
     def __init__(self, network: PriceNetwork, instances: list[Instance], seed: int) -> None:
         largest = max(instance.horizon * instance.n_ads for instance in instances)
         check_memory("Training", 40 * largest, "Train on a smaller instance: the model transfers.")
-        self.module, self.graphs = network, [Graph(instance) for instance in instances]
+        self.module, self.graphs = network, [GraphTensors(instance) for instance in instances]
         self.optimizer = torch.optim.Adam(network.parameters(), RATE, betas=(0.9, 0.99))
         self._next_seed, self._rng = seed, np.random.default_rng(seed)
 
@@ -58,7 +58,7 @@ class PriceLearner:
         return count * horizon
 
     def _play(
-        self, graph: Graph, arrivals: np.ndarray, deadline: float
+        self, graph: GraphTensors, arrivals: np.ndarray, deadline: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Each state met, its draws to come, and the target for its prices. None if out of time."""
         instance, (count, horizon) = graph.instance, arrivals.shape

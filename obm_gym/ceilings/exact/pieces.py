@@ -16,7 +16,7 @@ from scipy import sparse
 from obm_gym.ceilings.components import Part
 from obm_gym.ceilings.exact import piece_kernels as kernels
 from obm_gym.compiled import spans
-from obm_gym.instances.arrivals import mix
+from obm_gym.instances.arrivals import random_bits
 from obm_gym.instances.instance import Instance
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
@@ -90,7 +90,7 @@ class PieceDP:
                 self.horizon - law.starts[-2::-1], *places, columns.data
             )
         lists = (by_type.indptr, by_type.indices, by_ad.indptr, by_ad.indices)
-        codes = mix(np.uint64(0), np.arange(instance.n_ads, dtype=np.uint64))
+        codes = random_bits(np.uint64(0), np.arange(instance.n_ads, dtype=np.uint64))
         self._graph = kernels.Graph._make([*(part.astype(np.int64) for part in lists), codes])
         self.ads = np.concatenate([part.ads for part in parts]).astype(np.int32)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from obm_gym.compiled import U, kernel, signed
+from obm_gym.compiled import kernel, signed, unsigned
 
 CHUNK = 256  # states that are worked on together
 NO_FIT = 1  # as a shift: spending never raises a state's number
@@ -149,7 +149,7 @@ def advance(
     change = np.empty((len(move_ads), width))  # V after each move, less V without it
     keep, best, total = np.empty(width), np.empty(width), np.empty(width)
     for start in range(first, last, CHUNK):
-        size, stride = U(min(CHUNK, last - start)), 1
+        size, stride = unsigned(min(CHUNK, last - start)), 1
         for u in range(size):
             kept[u], total[u] = 0, 0.0
         for j in range(m):
@@ -157,24 +157,26 @@ def advance(
             level, run = start // stride % count, stride - start % stride
             for u in range(size):
                 digits[j, u] = level
-                kept[u] += stay[U(level_starts[j] + level)]
+                kept[u] += stay[unsigned(level_starts[j] + level)]
                 run -= 1
                 if run == 0:
                     level, run = level + 1 if level + 1 < count else 0, stride
             stride *= count
         for u in range(size):
-            keep[u] = old[U(kept[u])]
+            keep[u] = old[unsigned(kept[u])]
         for move in range(len(move_ads)):
-            j, base = U(move_ads[move]), shift_starts[move]
+            j, base = unsigned(move_ads[move]), shift_starts[move]
             for u in range(size):
-                shift = shifts[U(base + digits[j, u])]
-                change[move, u] = GONE if shift == NO_FIT else old[U(kept[u] + shift)] - keep[u]
+                shift = shifts[unsigned(base + digits[j, u])]
+                change[move, u] = (
+                    GONE if shift == NO_FIT else old[unsigned(kept[u] + shift)] - keep[u]
+                )
 
         for i in range(len(probabilities)):
             for u in range(size):
                 best[u] = 0.0
             for edge in range(indptr[i], indptr[i + 1]):
-                row, weight = U(moves[edge]), weights[edge]
+                row, weight = unsigned(moves[edge]), weights[edge]
                 for u in range(size):
                     gain = change[row, u] + weight
                     best[u] = gain if gain > best[u] else best[u]
@@ -182,7 +184,7 @@ def advance(
             for u in range(size):
                 total[u] += p * best[u]
         for u in range(size):
-            new[U(start) + u] = keep[u] + total[u]
+            new[unsigned(start) + u] = keep[u] + total[u]
 
 
 @kernel

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from obm_gym.ceilings.components import Part
-from obm_gym.compiled import U, kernel, thread_count, thread_map
+from obm_gym.compiled import kernel, thread_count, thread_map, unsigned
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import track
 
@@ -35,7 +35,7 @@ def advance(
 ) -> None:
     """One step of the recursion, from `old` into the given blocks of `new`."""
     low = min(n_ads, BLOCK_BITS)
-    size = U(1 << low)
+    size = unsigned(1 << low)
     change = np.full((n_ads + 1, size), GONE)  # V(S - j) - V(S); the last row pads a pass
     absent = np.zeros((low, size))
     for j in range(low):
@@ -45,14 +45,14 @@ def advance(
     rows, rewards = np.empty(n_ads + 4, np.uint64), np.zeros(n_ads + 4)
 
     for block in blocks:
-        start = U(block << low)
+        start = unsigned(block << low)
         for j in range(n_ads):
             if j < low:
-                bit = U(1 << j)
+                bit = unsigned(1 << j)
                 for u in range(size - bit):
                     change[j, u + bit] = old[start + u] - old[start + u + bit] + absent[j, u + bit]
             elif block >> (j - low) & 1:
-                without = start - U(1 << j)
+                without = start - unsigned(1 << j)
                 for u in range(size):
                     change[j, u] = old[without + u] - old[start + u]
         for u in range(size):

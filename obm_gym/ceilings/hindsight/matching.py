@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from obm_gym.compiled import U, kernel, signed
+from obm_gym.compiled import kernel, signed, unsigned
 
 
 @kernel
@@ -33,10 +33,10 @@ def match_most(
         edge = _next_free(arrivals[root], indptr, ads, holder, cursor)
         while edge < 0 and head < size:
             i = arrivals[queue[head]]
-            for through in range(U(indptr[i]), U(indptr[i + 1])):
-                step = holder[U(ads[through])]
-                other = arrivals[U(step)]
-                if seen[U(other)] <= root:
+            for through in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+                step = holder[unsigned(ads[through])]
+                other = arrivals[unsigned(step)]
+                if seen[unsigned(other)] <= root:
                     seen[other] = root + 1
                     queue[size], parent[size], via[size] = step, head, through
                     size += 1
@@ -61,7 +61,7 @@ def _next_free(
     i: int, indptr: np.ndarray, ads: np.ndarray, holder: np.ndarray, cursor: np.ndarray
 ) -> int:
     edge, stop = cursor[i], indptr[i + 1]
-    while edge < stop and holder[U(ads[U(edge)])] >= 0:
+    while edge < stop and holder[unsigned(ads[unsigned(edge)])] >= 0:
         edge += 1
     cursor[i] = edge
     return edge if edge < stop else -1
@@ -152,8 +152,8 @@ def _bid(
         best, last_step, last_edge = 0.0, root, -1
         while True:
             scans += stops[step] - starts[step]
-            for edge in range(U(starts[step]), U(stops[step])):
-                ad = U(ads[edge])
+            for edge in range(unsigned(starts[step]), unsigned(stops[step])):
+                ad = unsigned(ads[edge])
                 length = base + price[ad] - weights[edge]
                 if length < best and length < distance[ad] and not settled[ad]:
                     if holder[ad] < 0:

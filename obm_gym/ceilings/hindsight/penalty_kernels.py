@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from obm_gym.ceilings.hindsight.matching import match_heaviest
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 
 NEAR, FEATURES = 4, 8  # the first NEAR features multiply the surprise of the edge's own type
 SITUATIONS = 4 * 4 * 4 * 2  # substitutes, the best one's gain, the ad's slack, whether it is free
@@ -57,7 +57,7 @@ def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace, luck: np.
     """Fill `trace`, and `luck` with two measures of the arrivals' luck, which average zero."""
     indptr, types, ads, weights, starts, chances, demand, ad_prices, impression_prices = problem[:9]
     features, situations, roles, last_free = trace
-    n, m, edges = chances.shape[1], ad_prices.shape[1], U(len(ads))
+    n, m, edges = chances.shape[1], ad_prices.shape[1], unsigned(len(ads))
     free, slack, need = np.ones(m), np.full(m, 0.5), np.empty(m)
     lost, change = np.empty(m), np.empty(m)
     surprise, best, second, picks = np.empty(n + 1), np.empty(n), np.empty(n), np.empty(n, np.int64)
@@ -80,7 +80,7 @@ def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace, luck: np.
         # An ad's slack is roughly the chance that nobody will need it. A type needs it less if
         # other ads cover the type, and the more so if they have slack themselves.
         for e in range(edges):
-            i, j = U(types[e]), U(ads[e])
+            i, j = unsigned(types[e]), unsigned(ads[e])
             # With weights, an edge far below its prices neither covers nor needs.
             margins[e] = weights[e] - impression_prices[span, i] - ad_prices[span, j]
             sizes[e] = min(weights[e], max(margins[e], 0.0) + problem.units[span])
@@ -90,43 +90,43 @@ def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace, luck: np.
             sums[i, 0] += covers[e]
             sums[i, 1] += free[j] * (fits[e] > 0.25)
         for e in range(edges):
-            i = U(types[e])
+            i = unsigned(types[e])
             shares[e] = 1 / (1 + sums[i, 0] - covers[e])
-            need[U(ads[e])] += demand[span, i] * fits[e] * shares[e] ** 2
+            need[unsigned(ads[e])] += demand[span, i] * fits[e] * shares[e] ** 2
         for j in range(m):
             x = min(need[j], 1e3)
             slack[j] = 1 / (1 + x * (1 + x * (0.5 + x * (1 / 6 + x / 24))))  # about exp(-x)
 
         # What the guide would do with each type, and so which ads it loses by surprise.
         for e in range(edges):
-            i, j = U(types[e]), U(ads[e])
+            i, j = unsigned(types[e]), unsigned(ads[e])
             gains[e] = weights[e] - ad_prices[span, j] if problem.weighted else slack[j]
             gain, top = gains[e] * free[j], best[i]
             picks[i] = np.int64(e) if gain > top else picks[i]
             second[i], best[i] = max(second[i], min(top, gain)), max(top, gain)
         for i in range(n):
             if picks[i] >= 0:
-                j = U(ads[picks[i]])
+                j = unsigned(ads[picks[i]])
                 lost[j] += surprise[i]
                 luck[0] += surprise[i] * (weights[picks[i]] - ad_prices[span, j])
                 luck[1] += surprise[i] * best[i]
 
         # A lost ad uncovers its types, which takes slack from their ads, and so on once more.
         for e in range(edges):
-            i, j = U(types[e]), U(ads[e])
+            i, j = unsigned(types[e]), unsigned(ads[e])
             sums[i, 2] += lost[j] * covers[e]
             sums[i, 3] += lost[j] * fits[e]
         for e in range(edges):
-            i, j = U(types[e]), U(ads[e])
+            i, j = unsigned(types[e]), unsigned(ads[e])
             reach = 2 * min(demand[span, i], 4.0) * fits[e] * shares[e] ** 3 * slack[j]
             ripples[e] = reach * (sums[i, 2] - lost[j] * covers[e])
             change[j] += ripples[e]
         for e in range(edges):
-            i, j = U(types[e]), U(ads[e])
+            i, j = unsigned(types[e]), unsigned(ads[e])
             sums[i, 4] += free[j] * fits[e] * (change[j] - ripples[e])
 
         for e in range(edges):
-            i, j, weight = U(types[e]), U(ads[e]), weights[e]
+            i, j, weight = unsigned(types[e]), unsigned(ads[e]), weights[e]
             picked, is_free = np.int64(e) == picks[i], int(free[j])
             others = int(sums[i, 1]) - is_free * (fits[e] > 0.25)
             rival = second[i] if picked else best[i]
@@ -149,8 +149,8 @@ def follow_guide(problem: Problem, arrivals: np.ndarray, trace: Trace, luck: np.
 
         for step in steps:
             top, pick = 0.0, -1
-            for e in range(U(indptr[arrivals[step]]), U(indptr[arrivals[step] + 1])):
-                if gains[e] * free[U(ads[e])] > top:
+            for e in range(unsigned(indptr[arrivals[step]]), unsigned(indptr[arrivals[step] + 1])):
+                if gains[e] * free[unsigned(ads[e])] > top:
                     top, pick = gains[e], ads[e]
             if pick >= 0:
                 free[pick], last_free[pick] = 0.0, step
@@ -174,22 +174,22 @@ def charge(
     if_matched, totals = np.empty(offsets[-1]), np.zeros(len(last_free))
     rebates, near, paid = np.empty(len(last_free)), np.empty(len(ads)), 0.0
     for span in range(len(starts) - 1):
-        stage = U(problem.stages[span])
+        stage = unsigned(problem.stages[span])
         rebates[:] = 0.0
-        for e in range(U(len(ads))):
-            situation, j = situations[span, e], U(ads[e])
+        for e in range(unsigned(len(ads))):
+            situation, j = situations[span, e], unsigned(ads[e])
             direct, far = features[span, e, 1] * own[e, roles[span, e]], np.float32(0)
             for f in range(NEAR):
                 direct += features[span, e, f] * shared[stage, situation, f]
             for f in range(NEAR, FEATURES):
                 far += features[span, e, f] * shared[stage, situation, f]
             near[e] = direct
-            rebates[j] += chances[span, U(types[e])] * direct
+            rebates[j] += chances[span, unsigned(types[e])] * direct
             totals[j] += far
         for step in range(starts[span], starts[span + 1]):
             first, made = indptr[arrivals[step]], step + 1 - starts[span]
             for k in range(offsets[step + 1] - offsets[step]):
-                j = U(ads[first + k])
+                j = unsigned(ads[first + k])
                 totals[j] += near[first + k]
                 if_matched[offsets[step] + k] = totals[j] - made * rebates[j]
                 paid += (totals[j] - made * rebates[j]) * (last_free[j] == step)
@@ -242,19 +242,25 @@ def add_gradient(
     features, situations, roles, guides = trace
     counts, apart = np.zeros(len(ads)), np.empty(len(ads), np.uint64)
     for span in range(len(starts) - 1):
-        stage, start, stop = U(problem.stages[span]), starts[span], starts[span + 1]
+        stage, start, stop = unsigned(problem.stages[span]), starts[span], starts[span + 1]
         for step in range(start, stop):
-            for e in range(U(indptr[arrivals[step]]), U(indptr[arrivals[step] + 1])):
-                counts[e] += np.int64(guides[U(ads[e])] >= step) - (last_free[U(ads[e])] >= step)
+            for e in range(unsigned(indptr[arrivals[step]]), unsigned(indptr[arrivals[step] + 1])):
+                counts[e] += np.int64(guides[unsigned(ads[e])] >= step) - (
+                    last_free[unsigned(ads[e])] >= step
+                )
         size = 0
-        for e in range(U(len(ads))):
-            one, other = guides[U(ads[e])], last_free[U(ads[e])]
-            apart[U(size)] = e
+        for e in range(unsigned(len(ads))):
+            one, other = guides[unsigned(ads[e])], last_free[unsigned(ads[e])]
+            apart[unsigned(size)] = e
             size += (one != other) & (max(one, other) >= start) & (min(one, other) < stop)
         for e in apart[:size]:
-            one, other, situation = guides[U(ads[e])], last_free[U(ads[e])], situations[span, e]
+            one, other, situation = (
+                guides[unsigned(ads[e])],
+                last_free[unsigned(ads[e])],
+                situations[span, e],
+            )
             longer = min(max(one + 1, start), stop) - min(max(other + 1, start), stop)
-            surprise, counts[e] = counts[e] - longer * chances[span, U(types[e])], 0.0
+            surprise, counts[e] = counts[e] - longer * chances[span, unsigned(types[e])], 0.0
             sign = np.int64(one >= start) - (other >= start)
             own[e, roles[span, e]] += surprise * features[span, e, 1]
             for f in range(NEAR):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from obm_gym.ceilings.exact.subsets import BLOCK_BITS, advance
-from obm_gym.compiled import U, kernel
-from obm_gym.instances.kernels import mix
+from obm_gym.compiled import kernel, unsigned
+from obm_gym.instances.kernels import random_bits
 
 PATHS = 200  # simulated to estimate a subgradient; the bound itself is never sampled
 
@@ -52,8 +52,8 @@ def group_ceiling(group: Group, fees: np.ndarray, blocks: np.ndarray, steps: np.
             new -= old
             for ad in range(k):
                 for start in range(0, 1 << k, 2 << ad):
-                    for s in range(U(start), U(start + (1 << ad))):
-                        new[s + U(1 << ad)] = max(new[s + U(1 << ad)], new[s])
+                    for s in range(unsigned(start), unsigned(start + (1 << ad))):
+                        new[s + unsigned(1 << ad)] = max(new[s + unsigned(1 << ad)], new[s])
             new += old
         old, new = new, old
     return old[-1]
@@ -83,13 +83,17 @@ def group_estimate(
         for path in range(PATHS):
             state = states[path]
             for ad in range(k):
-                lost = table[t, U(state)] - table[t, U(state & ~(1 << ad))]
+                lost = table[t, unsigned(state)] - table[t, unsigned(state & ~(1 << ad))]
                 prices[ad] = lost if state >> ad & 1 else np.inf
-            draw = np.int64(mix(U(key), U(t * PATHS + path)) >> U(12)) * 2.0**-52 / steps[t]
+            draw = (
+                np.int64(random_bits(unsigned(key), unsigned(t * PATHS + path)) >> unsigned(12))
+                * 2.0**-52
+                / steps[t]
+            )
             for i in range(len(indptr) - 1):
                 best, taken = 0.0, 0
-                for edge in range(U(indptr[i]), U(indptr[i + 1])):
-                    gain = margins[edge] - prices[U(ads[edge])]
+                for edge in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+                    gain = margins[edge] - prices[unsigned(ads[edge])]
                     taken, best = 1 << ads[edge] if gain > best else taken, max(gain, best)
                 takes[block, i] += (taken > 0) * (steps[t] / PATHS)
                 if 0 <= draw < group.chances[block, i]:

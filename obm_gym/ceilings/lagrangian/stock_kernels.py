@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from obm_gym.ceilings.lagrangian.blocks import Offers, last_piece
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 
 PACE = 0.25  # how strongly a fluid ad's price answers to its pace
 
@@ -55,27 +55,30 @@ def solve_ads(
         size, n_rows = tables.levels[ad] + 1, 1
         for piece in range(firsts[ad], firsts[ad + 1] if tracing else 0):
             n_rows += -((ends[blocks[piece]] - ends[blocks[piece] + 1]) // strides[piece])
-        table, change, row = np.empty((n_rows, size)), np.empty(size), U(0)
+        table, change, row = np.empty((n_rows, size)), np.empty(size), unsigned(0)
         table[0] = 0.0
         for piece in range(firsts[ad], firsts[ad + 1]):
             block, stride = blocks[piece], strides[piece]
             for t in range(ends[block], ends[block + 1], stride):
-                for s in range(U(size)):
+                for s in range(unsigned(size)):
                     change[s] = 0.0
-                for entry in range(U(starts[piece]), U(stops[piece])):
-                    margin, cost = weights[entry] - prices[U(slots[entry] + block)], U(costs[entry])
-                    chance, width = chances[entry], blur * prices[U(slots[entry] + block)]
-                    for s in range(U(size - costs[entry] if margin > 0 else 0)):
+                for entry in range(unsigned(starts[piece]), unsigned(stops[piece])):
+                    margin, cost = (
+                        weights[entry] - prices[unsigned(slots[entry] + block)],
+                        unsigned(costs[entry]),
+                    )
+                    chance, width = chances[entry], blur * prices[unsigned(slots[entry] + block)]
+                    for s in range(unsigned(size - costs[entry] if margin > 0 else 0)):
                         gain = margin + (table[row, s] - table[row, s + cost])
                         change[s + cost] += chance * max(gain, 0.0)
-                    for s in range(U(size - costs[entry] if width > max(-margin, 0) else 0)):
+                    for s in range(unsigned(size - costs[entry] if width > max(-margin, 0) else 0)):
                         gain = margin + (table[row, s] - table[row, s + cost])
                         change[s + cost] += chance / (4 * width) * max(width - abs(gain), 0.0) ** 2
                 steps = min(stride, ends[block + 1] - t)
                 for s in range(1, size if steps > 1 and blur == 0 else 0):
                     change[s] = max(change[s], change[s - 1])
-                after = row + U(tracing)
-                for s in range(U(size)):
+                after = row + unsigned(tracing)
+                for s in range(unsigned(size)):
                     table[after, s] = table[row, s] + steps * change[s]
                 row = after
             for s in range(size):
@@ -88,14 +91,17 @@ def solve_ads(
         for piece in range(firsts[ad + 1] - 1, firsts[ad] - 1 if tracing else firsts[ad + 1], -1):
             block, stride = blocks[piece], strides[piece]
             for k in range((ends[block + 1] - ends[block] - 1) // stride, -1, -1):
-                row, steps = row - U(1), min(stride, ends[block + 1] - ends[block] - k * stride)
-                for s in range(U(size)):
+                row, steps = (
+                    row - unsigned(1),
+                    min(stride, ends[block + 1] - ends[block] - k * stride),
+                )
+                for s in range(unsigned(size)):
                     change[s] = spread[s] if spread[s] > 1e-30 else 0.0  # denormals are slow
                     spread[s] = change[s]
-                for entry in range(U(starts[piece]), U(stops[piece])):
-                    slot, cost = U(slots[entry] + block), U(costs[entry])
+                for entry in range(unsigned(starts[piece]), unsigned(stops[piece])):
+                    slot, cost = unsigned(slots[entry] + block), unsigned(costs[entry])
                     margin, chance, taking = weights[entry] - prices[slot], chances[entry], 0.0
-                    count = U(size - costs[entry] if margin > 0 else 0)
+                    count = unsigned(size - costs[entry] if margin > 0 else 0)
                     for s in range(count):
                         flow = change[s + cost] * (margin > table[row, s + cost] - table[row, s])
                         spread[s] += steps * chance * flow

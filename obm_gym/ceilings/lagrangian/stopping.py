@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from obm_gym.ceilings.lagrangian.blocks import Offers, last_piece
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 from obm_gym.instances.instance import Instance
 
 
@@ -64,7 +64,7 @@ def _stretch(
     margin up to which edges are no longer worth taking.
     """
     chance, drift, least = 0.0, 0.0, np.inf
-    for k in range(U(count)):
+    for k in range(unsigned(count)):
         chance += chances[k]
         drift += chances[k] * (margins[k] - value)
         least = margins[k] if margins[k] < least else least
@@ -94,7 +94,7 @@ def _solve(
     size = 1
     for ad in range(first_ad, end_ad):
         entries = 1
-        for piece in range(U(firsts[ad]), U(firsts[ad + 1])):
+        for piece in range(unsigned(firsts[ad]), unsigned(firsts[ad + 1])):
             entries += stops[piece] - starts[piece]
         size = max(size, entries)
     margins, chances, places = np.empty(size), np.empty(size), np.empty(size, np.int64)
@@ -103,21 +103,24 @@ def _solve(
     total = 0.0
     for ad in range(first_ad, end_ad):
         value, n_stretches, n_taken = 0.0, 0, 0
-        for piece in range(U(firsts[ad]), U(firsts[ad + 1])):
+        for piece in range(unsigned(firsts[ad]), unsigned(firsts[ad + 1])):
             block, count, opening = blocks[piece], 0, n_stretches
-            for entry in range(U(starts[piece]), U(stops[piece])):
+            for entry in range(unsigned(starts[piece]), unsigned(stops[piece])):
                 slot = slots[entry] + block
-                margin = weights[entry] - prices[U(slot)]
-                at = U(count)
+                margin = weights[entry] - prices[unsigned(slot)]
+                at = unsigned(count)
                 margins[at], chances[at], places[at] = margin, all_chances[entry], slot
                 count += margin > value
-            steps = ends[U(block + 1)] - ends[U(block)]
+            steps = ends[unsigned(block + 1)] - ends[unsigned(block)]
             while count:
                 made, waited, chance, value, floor = _stretch(margins, chances, count, value, steps)
-                waits[U(n_stretches)], stays[U(n_stretches)] = waited, 1 - chance * waited
+                waits[unsigned(n_stretches)], stays[unsigned(n_stretches)] = (
+                    waited,
+                    1 - chance * waited,
+                )
                 steps, n_stretches, kept = steps - made, n_stretches + 1, 0
-                for k in range(U(count)):
-                    keep, at, row = margins[k] > floor, U(kept), U(n_taken)
+                for k in range(unsigned(count)):
+                    keep, at, row = margins[k] > floor, unsigned(kept), unsigned(n_taken)
                     taken[row, 0], taken[row, 1], taken[row, 2] = places[k], opening, n_stretches
                     margins[at], chances[at], places[at] = margins[k], chances[k], places[k]
                     kept, n_taken = kept + keep, n_taken + 1 - keep
@@ -130,8 +133,10 @@ def _solve(
         for s in range(n_stretches - 1, -1, -1):
             waits[s] = waits[s + 1] + free * waits[s]
             free = free * stays[s] if free > 1e-30 else 0.0  # denormals are slow
-        for k in range(U(n_taken)):
-            takers[U(taken[k, 0])] += waits[U(taken[k, 1])] - waits[U(taken[k, 2])]
+        for k in range(unsigned(n_taken)):
+            takers[unsigned(taken[k, 0])] += (
+                waits[unsigned(taken[k, 1])] - waits[unsigned(taken[k, 2])]
+            )
     return total
 
 

@@ -29,7 +29,7 @@ from obm_baselines.agents.learned.market import (
 from obm_baselines.agents.learned.pace import cut, pace
 from obm_baselines.agents.priced import PriceAgent
 from obm_gym import Instance, Turn
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 from obm_gym.errors import whole_number
 from obm_gym.storage import read_archive
 from obm_gym.support import InstanceLike
@@ -195,10 +195,10 @@ def _quote(
 
 @kernel
 def _hashes(available: np.ndarray, stock: Any, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    hashes = np.zeros(len(rows), U)
+    hashes = np.zeros(len(rows), unsigned)
     for k in range(len(rows)):
         for ad in range(len(codes)):
-            hashes[k] += codes[ad] * U(_left(available, stock, rows[k], ad))
+            hashes[k] += codes[ad] * unsigned(_left(available, stock, rows[k], ad))
     return hashes
 
 

@@ -24,7 +24,7 @@ from obm_baselines.agents.learned.lanes import (
     store,
 )
 from obm_baselines.agents.learned.market import Edges, Market, Outlook, add_state
-from obm_gym.compiled import U, kernel, signed
+from obm_gym.compiled import kernel, signed, unsigned
 
 # An ad's row: its facts, its state (prices, attractions and notes), then what it heard.
 PRICES, PULLS, NOTES, DEMAND, LOYALTY, PAYMENT, COLUMNS = range(LANES, 8 * LANES, LANES)
@@ -94,10 +94,10 @@ def exchange(
     beta = sharpened(sharpness)
     for i in range(n):
         store(types, i, INVERSE, 1.0)  # the discard's term
-    for j in range(U(m)):
+    for j in range(unsigned(m)):
         price = beta * sigmoid(load(ads, j, PRICES) + market.ad_scales[j, 0])
         pull = exp(load(ads, j, PULLS))
-        for e in range(U(starts[j]), U(starts[j + U(1)])):
+        for e in range(unsigned(starts[j]), unsigned(starts[j + unsigned(1)])):
             term, i = base_of(beta, price, links, e), market.types[e]
             for _ in range(4):
                 term = term * term
@@ -112,14 +112,14 @@ def exchange(
         store(types, i, INVERSE, 1 / total)
         store(types, i, GATE, 0.0)
     add_product(types, gate, types, signed(GATE), n, -np.inf)
-    for i in range(U(n)):
+    for i in range(unsigned(n)):
         logit = load(types, i, GATE)
         opening = 1 + logit / (2 + larger(logit, 0 - logit))  # from 0 to 2
         store(types, i, RATE, opening * market.demand[i] + FLOOR)
 
     for j in work.asked[:asked].view(np.uint64):
         demand = loyal = paid = 0 * beta
-        for e in range(U(starts[j]), U(starts[j + U(1)])):
+        for e in range(unsigned(starts[j]), unsigned(starts[j + unsigned(1)])):
             i = market.types[e]
             share = load(odds, e, 0) * load(types, i, INVERSE) + FLOOR
             flow = share * load(types, i, RATE)

@@ -14,7 +14,7 @@ from numba.extending import overload
 
 from obm_baselines.agents.learned.lanes import LANES, inner, load, store
 from obm_gym import Instance
-from obm_gym.compiled import U, kernel
+from obm_gym.compiled import kernel, unsigned
 from obm_gym.instances.kernels import fits
 
 
@@ -166,7 +166,7 @@ def add_state(
         if not available[ad]:
             continue
         start, ceiling = count, 0.0
-        for k in range(U(edges.starts[ad]), U(edges.starts[ad + 1])):
+        for k in range(unsigned(edges.starts[ad]), unsigned(edges.starts[ad + 1])):
             i, weight = edges.types[k], edges.weights[k]
             if outlook.demand[i] > 0 and fits(available, stock, supply, ad, edges.numbers[k]):
                 if rows[i] < 0:
@@ -177,9 +177,9 @@ def add_state(
                     )
                     store(market.type_facts, n, 0, load(outlook.facts, i, 0))
                     n += 1
-                row = U(rows[i])
+                row = unsigned(rows[i])
                 market.tops[row], ceiling = max(market.tops[row], weight), max(ceiling, weight)
-                market.types[U(count)], picked[U(count - first_edge)] = row, k
+                market.types[unsigned(count)], picked[unsigned(count - first_edge)] = row, k
                 count += 1
         if count > start:
             market.ads[m], market.ceilings[m], market.starts[m + 1] = ad, ceiling, count
@@ -190,8 +190,8 @@ def add_state(
         ad, ceiling, links = market.ads[j], market.ceilings[j], market.links
         per_ceiling = 1 / ceiling
         demand = mean = square = standing = sureness = 0.0
-        for e in range(U(market.starts[j]), U(market.starts[j + 1])):
-            k, row = picked[e - U(first_edge)], market.types[e]
+        for e in range(unsigned(market.starts[j]), unsigned(market.starts[j + 1])):
+            k, row = picked[e - unsigned(first_edge)], market.types[e]
             weight, rate, per_top = edges.weights[k], market.demand[row], 1 / market.tops[row]
             last = is_last(stock, supply, ad, ad, edges.numbers[k])
             gain, share = weight * per_top, weight * per_ceiling
@@ -203,7 +203,7 @@ def add_state(
             standing += rate * gain
             sureness += rate * market.type_facts[row, 3]
         mean, matches = max(mean / demand, 1e-9), 1.0
-        for e in range(U(market.starts[j]), U(market.starts[j + 1])):
+        for e in range(unsigned(market.starts[j]), unsigned(market.starts[j + 1])):
             links[e, 2] *= np.float32(1 / mean)
         if stock is not None:
             matches = stock[ad] * supply.units[ad] / (mean * ceiling if edges.budgets else 1.0)
