@@ -1,5 +1,7 @@
 """BatchPolicy, and the checks that an agent is scored on what it really does."""
 
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -206,3 +208,10 @@ def test_declared_chances_must_be_the_ones_played():
     for kind in (Doubling, TwoFaced):
         with pytest.raises(ValueError, match="cannot be scored exactly"):
             evaluate(kind(WEIGHTED), WEIGHTED, exact=True)
+
+
+@pytest.mark.parametrize("wrap", [BatchPolicy, lambda function: function])
+def test_a_policy_that_fails_is_told_what_it_was_given(wrap):
+    with pytest.raises(KeyError) as caught:
+        evaluate(wrap(lambda obs: obs["observations"]), "magnolia:n=5,m=3")
+    assert re.search("given impression.*Type 5 is a step.*like=env", caught.value.__notes__[0])

@@ -53,6 +53,7 @@ def test_the_examples_of_instances_and_agents_run():
     for agent in ("Heaviest", "policy", "LeastWanted"):
         score = obm_gym.evaluate(scope[agent], "cycle:n=4", exact=True)
         assert (score.mean > 3, score.invalid_actions) == (True, 0)
+        assert obm_gym.evaluate(scope[agent], "magnolia:n=5,m=3", 50).mean > 0
 
 
 def test_the_table_of_baselines_is_that_of_the_records():

@@ -53,14 +53,14 @@ def _lp(name: str, summary: str, **facts: Any) -> CeilingMethod:
 
 _CEILINGS = (
     CeilingMethod(
-        "optimum", optimum, "the DP (1)", PAPER, EVERYTHING, cost=optimum_cost, priority=2
+        "optimum", optimum, "dynamic program (1)", PAPER, EVERYTHING, cost=optimum_cost, priority=2
     ),
-    _lp("lp", "LP (5)"),
-    _lp("edge", "(5) + (6)"),
-    _lp("right-star", "(5) + (7)", priority=3),
-    _lp("left-star", "(5) + (8)"),
-    _lp("stars", "(5) + (7) + (8)", priority=6),
-    _lp("subgraph", "(5) + (9)", priority=5, options=("budget",)),
+    _lp("lp", "LP (5), on expected arrivals"),
+    _lp("edge", "LP (5) with cuts by edge (6)"),
+    _lp("right-star", "LP (5) with cuts by ad (7)", priority=3),
+    _lp("left-star", "LP (5) with cuts by type (8)"),
+    _lp("stars", "LP (5) with cuts (7) and (8)", priority=6),
+    _lp("subgraph", "LP (5) with cuts by subgraph (9)", priority=5, options=("budget",)),
     CeilingMethod(
         "offline",
         offline_bound,

@@ -205,6 +205,7 @@ class Instance:
         arrivals = f"{'uniform' if self.uniform else 'non-uniform'} arrivals"
         if not self.law.steady:
             arrivals = f"arrivals in {self.law.n_periods:,} period{'s' * (self.law.n_periods > 1)}"
+            arrivals += " with empty steps" * self.law.may_idle
         return (
             f"{self.n_impressions:,} types, {self.n_ads:,} ads, {self.n_edges:,} edges, "
             f"{'weighted' if self.weighted else 'unweighted'}, "

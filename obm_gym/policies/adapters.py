@@ -126,12 +126,28 @@ class Adapter(Agent):
     def shown(self, turn: Turn) -> dict[str, Any]:
         return turn.observations(self.observer, self.member)
 
+    def call(self, function: Callable[..., Any], observation: dict[str, Any]) -> Any:
+        """Ask the user's code. If it fails, it most likely expected other observations."""
+        try:
+            return function(observation)
+        except Exception as error:
+            keys = ", ".join(f"{key} {np.shape(value)}" for key, value in observation.items())
+            idle = (
+                f" Type {self.observer.n} is a step with no arrival."
+                * self.observer.family.may_idle
+            )
+            error.add_note(
+                f"The agent was given {keys}.{idle} For a batch or another layout, pass "
+                "obm_gym.BatchPolicy(function, like=env), with an env of this size."
+            )
+            raise
+
 
 class BatchAgent(Adapter):
     kind = "randomized"
 
     def answer(self, observations: dict[str, Any], rows: int) -> np.ndarray:
-        return checked_answer(self.owner(observations), rows, self.instance.n_ads)
+        return checked_answer(self.call(self.owner, observations), rows, self.instance.n_ads)
 
     def choose(self, turn: Turn) -> np.ndarray:
         return chosen_actions(self.answer(self.shown(turn), len(turn)), turn.noise)
@@ -160,7 +176,7 @@ class FunctionAgent(Adapter):
     def ask(self, observation: dict[str, Any]) -> int:
         if self.observer.mask_discard:
             observation["action_mask"] = without_discard(observation["action_mask"])
-        return checked_action(self.function(observation), self.instance.n_ads)
+        return checked_action(self.call(self.function, observation), self.instance.n_ads)
 
 
 def _observer_of(model: Any, family: Family, mask_discard: bool) -> Observer:

@@ -46,7 +46,7 @@ def _priced(name: str, make: Any, summary: str, ceiling: str, **facts: Any) -> B
 
 def _dual(name: str, ceiling: str, equation: int, **facts: Any) -> Baseline:
     make = partial(DualPriceAgent, cuts=LP_CUTS[ceiling])
-    summary = f"prices from the duals of {CEILINGS[ceiling].summary}: approximation ({equation})"
+    summary = f"prices from the ceiling {ceiling}: the paper's ({equation})"
     facts["supports"] = () if LP_CUTS[ceiling] else EVERYTHING
     return _priced(name, make, summary, ceiling, options=("budget", "time_limit"), **facts)
 

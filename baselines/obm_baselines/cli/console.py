@@ -27,7 +27,7 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def read(source: str, reading: Reading, families: bool = False) -> Any:
+def read(source: str, reading: Reading, families: bool = False, replay: bool = False) -> Any:
     """Load an instance, or with `families` maybe one of those, and say what was assumed."""
     options = asdict(reading)
     load: Any = load_problem if families else load_instance
@@ -38,6 +38,8 @@ def read(source: str, reading: Reading, families: bool = False) -> Any:
     for note in instance.notes:
         if not any(text.endswith(note) for text in warned):  # a doubt is a note too
             say(f"  {note}")
+    if reading.log and not (reading.horizon or reading.periods or replay):
+        say(f"  The horizon is {instance.horizon:,}, not the log's length. Set it with --horizon.")
     for text in warned:
         say(f"Warning: {text}")
     return instance

@@ -34,7 +34,10 @@ Ceilings = Annotated[
 Episodes = Annotated[int | None, Option(help="Episodes to sample. Default: by the size.")]
 Minutes = Annotated[float, Option(help="Time to plan each instance for, judged by its size.")]
 Confidence = Annotated[float, Option(help="Of the interval that holds the optimum.")]
-Budget = Annotated[int | None, Option(help="Rounds of search for inequalities (9). Default: 30.")]
+Budget = Annotated[
+    int | None,
+    Option(help="Rounds of search for the subgraph cuts. Default: 30. Money is --budgets."),
+]
 
 
 @dataclass(frozen=True)

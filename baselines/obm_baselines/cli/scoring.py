@@ -87,7 +87,8 @@ def _replayed(source: str, log: str, reading: Reading) -> tuple[Any, Any]:
     from obm_baselines.cli import console
     from obm_gym.support import read_noted_arrivals
 
-    instance = console.read(source, reading if reading.log else replace(reading, log_column=None))
+    own = reading if reading.log else replace(reading, log_column=None)
+    instance = console.read(source, own, replay=True)
     arrivals, notes = read_noted_arrivals(log, instance, reading.log_column)
     horizon = reading.horizon or len(arrivals)
     count, rest = divmod(len(arrivals), horizon)

@@ -26,7 +26,7 @@ from obm_baselines.experiments.reads import file_digest, files_read
 from obm_gym import Agent, BatchPolicy, Instance
 from obm_gym.instances.family import Family, as_family
 from obm_gym.policies.adapters import MemberAgents, made_for, makes_agents, member_agents
-from obm_gym.support import is_users_module, one_of, snapshot
+from obm_gym.support import is_users_file, is_users_module, one_of, snapshot
 
 _loaded: dict[str, dict[str, str]] = {}  # by module, the files read and their digests
 
@@ -118,7 +118,9 @@ def blame(reference: str) -> Iterator[None]:
         frames = traceback.extract_tb(error.__traceback__)
         ours = (f"{os.sep}obm_gym{os.sep}", f"{os.sep}obm_baselines{os.sep}", "importlib")
         theirs = [frame for frame in frames[1:] if not any(o in frame.filename for o in ours)]
+        theirs = [frame for frame in theirs if is_users_file(frame.filename)] or theirs
+        notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()))
         place = f" at {theirs[0].filename}, line {theirs[0].lineno}" if theirs else ""
         raise ValueError(
-            f"The agent {reference!r} failed{place}: {type(error).__name__}: {error}"
+            f"The agent {reference!r} failed{place}: {type(error).__name__}: {error}{notes}"
         ) from error

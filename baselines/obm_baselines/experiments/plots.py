@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -38,7 +39,7 @@ def _figure(path: PathLike, title: str, size: tuple[float, float]) -> Iterator[F
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=size, layout="constrained")
-        figure.suptitle(printable(title, 110))
+        figure.suptitle(textwrap.fill(printable(title, 200), int(10 * size[0])))
         yield figure
         with atomic_write(path) as file:
             figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
