@@ -28,7 +28,6 @@ from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 SUPPORTS = ("periods",)  # a group's state is a set of free ads
-ITERATIONS = 30
 USUAL_SIZE, LARGEST_SIZE, DEFAULT_SECONDS = 14, 20, 40
 # The mean arrivals in a stride: for a group in the search, and for an ad in the last pass.
 SEARCH_STRIDE, LAST_STRIDE = 0.95, 0.001
@@ -37,7 +36,7 @@ RATES = 0.04, 0.003
 
 @takes_families
 def group_bound(
-    instance: InstanceLike, size: int | None = None, iterations: int = ITERATIONS
+    instance: InstanceLike, size: int | None = None, iterations: int | None = None
 ) -> Ceiling:
     """A proven ceiling between `dynamic_bound` and the optimum.
 
@@ -49,15 +48,15 @@ def group_bound(
             or budgets.
         size: The most ads in a group. Time and memory double with each one. Default: 14, or up
             to 20 if that takes under about 40 seconds of one core.
-        iterations: Subgradient steps of the search for prices.
+        iterations: Subgradient steps of the search for prices. Default: 60, or 30 above size 14.
 
     Returns:
         A ceiling that is never above `dynamic_bound`.
     """
     problem = load_instance(instance)
     require(problem, "The group bound", SUPPORTS)
-    iterations = whole_number("iterations", iterations)
     size = _default_size(problem) if size is None else whole_number("size", size, 1)
+    iterations = _iterations(size, iterations)
     remedy = "Use a smaller size or fewer iterations, or dynamic_bound."
     what = "core-seconds in the group bound"
     components = component_labels(problem)
@@ -143,10 +142,11 @@ def _seconds(ads: int, edges: float, searched: float, last: float) -> float:
     return (searched + last) * stride + searched * PATHS * 3e-9 * (ads + edges)
 
 
-def group_cost(instance: Instance, size: int | None = None, iterations: int = ITERATIONS) -> float:
+def group_cost(instance: Instance, size: int | None = None, iterations: int | None = None) -> float:
     """Roughly the core-seconds of `group_bound`, from the size alone."""
     m, horizon = instance.n_ads, instance.horizon
     size = min(m, _default_size(instance) if size is None else size)
+    iterations = _iterations(size, iterations)
     demand = float(instance.law.expected() @ np.diff(instance.indptr)) / m  # of one ad
     blocks = len(dynamic_ends(instance))
     searched = min(horizon, blocks / 2 + size * demand / SEARCH_STRIDE) * iterations * (size < m)
@@ -160,6 +160,11 @@ def group_options(instance: Instance, seconds: float) -> dict[str, int] | None:
     sizes = range(10, LARGEST_SIZE + 1)
     fitting = [size for size in sizes if group_cost(instance, size) <= seconds]
     return {"size": fitting[-1]} if fitting else None
+
+
+def _iterations(size: int, asked: int | None) -> int:
+    usual = 60 if size <= USUAL_SIZE else 30
+    return usual if asked is None else whole_number("iterations", asked)
 
 
 def _default_size(instance: Instance) -> int:
