@@ -43,6 +43,10 @@ def kernel(function: Any = None, **options: Any) -> Any:
         return compile_it()(function)
 
 
+# For kernels that allocate nothing. Counting references to their arrays would double their time.
+helper = kernel(_nrt=False)
+
+
 def _source_files(function: Any) -> set[str]:
     files = {inspect.getfile(function)}
     for name in function.__code__.co_names:

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from obm_gym.errors import UnsupportedError
-from obm_gym.instances.instance import EXTENSIONS, Instance
+from obm_gym.instances.instance import EXTENSIONS
 
 EVERYTHING = tuple(EXTENSIONS)
 
@@ -36,13 +35,3 @@ class Method:
     cost: Callable[..., float] = lambda instance: 2e-6 * instance.n_edges
     priority: int = 4
     options: tuple[str, ...] = ()
-
-    def refusal(self, instance: Instance | Any) -> str:
-        """Why the method is not valid for an instance or a family, or "" if it is."""
-        others = [EXTENSIONS[name] for name in instance.extensions if name not in self.supports]
-        return f"Not valid with {' or '.join(others)}." if others else ""
-
-    def check(self, instance: Instance | Any, side: str) -> None:
-        """Raise the refusal, if there is one. `side` is "agent" or "ceiling"."""
-        if reason := self.refusal(instance):
-            raise UnsupportedError(f"The {side} {self.name!r} is {reason[0].lower()}{reason[1:]}")

@@ -181,7 +181,7 @@ def test_exact_scores_match_playing_every_episode(seed):
 def test_every_policy_is_below_the_optimum_and_regret_is_the_gap(seed):
     instance = mixed_instance(seed)
     best = mixed_optimum(instance)
-    for name in (name for name, record in BASELINES.items() if not record.refusal(instance)):
+    for name in (k for k, each in BASELINES.items() if {*instance.extensions} <= {*each.supports}):
         agent = make_agent(name, instance)
         score = evaluate(agent, instance, 1000, exact=agent.kind != "history")
         assert score.mean <= best + 4 * score.stderr + 1e-9, name

@@ -111,8 +111,7 @@ def split(instance: Instance, labels: np.ndarray) -> list[Part]:
     owners = labels[instance.edge_ads[edges]]
     order = np.argsort(owners, kind="stable")
     groups = np.split(edges[order], np.flatnonzero(np.diff(owners[order])) + 1)
-    law = None if instance.law.steady else instance.law
-    chances = instance.probabilities if law is None else law.expected() / instance.horizon
+    law, chances = None if instance.law.steady else instance.law, instance.law.mean()
 
     def part(edges: np.ndarray) -> Part:
         ads, local_ads = np.unique(instance.edge_ads[edges], return_inverse=True)

@@ -70,9 +70,8 @@ def sample(agent: Agent, source: Episodes) -> Evaluation:
 
 def coin_key(key: np.uint64, seed: int) -> np.uint64:
     """The key of an agent's own chance. It says nothing about the arrivals."""
-    return random_bits(random_bits(key, np.full(1, 2**63, np.uint64)), np.full(1, seed_key(seed)))[
-        0
-    ]
+    unused = random_bits(key, np.full(1, 2**63, np.uint64))  # no episode has this number
+    return random_bits(unused, np.full(1, seed_key(seed)))[0]
 
 
 def step_noise(noise: np.ndarray, step: int) -> np.ndarray:
@@ -85,9 +84,8 @@ def batch_size(agent: Agent) -> int:
     instance = agent.instance
     if isinstance(agent, FunctionAgent):
         return max(1, 5_000 // instance.horizon)
-    width = (
-        instance.n_ads + agent.memory_size + (0 if agent.tally is None else agent.tally.shape[1])
-    )
+    tallies = 0 if agent.tally is None else agent.tally.shape[1]
+    width = instance.n_ads + agent.memory_size + tallies
     if isinstance(agent, Adapter) and agent.observer.observe:
         width += flatdim(agent.observer.inner_space) // 8
     return episodes_in_batch(width, instance.horizon)

@@ -278,10 +278,15 @@ class Instance:
         return f"<Instance {self.name!r}: {self.describe()}>"
 
 
-def require(instance: Instance, what: str, supports: Collection[str] = ()) -> None:
-    """Refuse an instance with an extension that the method called `what` does not support."""
-    if others := [EXTENSIONS[name] for name in instance.extensions if name not in supports]:
-        raise UnsupportedError(f"{what} is not valid with {' or '.join(others)}.")
+def unsupported(problem: Instance | Any, supports: Collection[str]) -> str:
+    """The extensions of an instance or a family that are not in `supports`, in words."""
+    return " or ".join(EXTENSIONS[name] for name in problem.extensions if name not in supports)
+
+
+def require(problem: Instance | Any, what: str, supports: Collection[str] = ()) -> None:
+    """Refuse a problem with an extension that the method called `what` does not support."""
+    if others := unsupported(problem, supports):
+        raise UnsupportedError(f"{what} is not valid with {others}.")
 
 
 def read_saved(path: storage.PathLike) -> Instance:

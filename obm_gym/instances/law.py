@@ -63,6 +63,10 @@ class ArrivalLaw:
             return (self.horizon - step) * self._probabilities
         return np.diff(np.maximum(self.starts, step)).astype(np.float64) @ self.periods
 
+    def mean(self) -> np.ndarray:
+        """(n,) each type's chance at a step picked at random."""
+        return self._probabilities if self.steady else self.expected() / self.horizon
+
     def ever(self) -> np.ndarray:
         """(n,) the chance that each type arrives at least once."""
         logs = self.periods.copy()

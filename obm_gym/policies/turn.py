@@ -120,11 +120,8 @@ def _read_stock(instance: Instance, observation: Mapping[str, Any], impressions:
     stock = np.rint(shares * supply.stock).astype(np.int64)
     if supply.stock.max() > EXACT_STOCK and "action_mask" in observation:
         # The share is rounded, so the mask decides which of the arrival's edges fit.
-        graph, everything = (
-            (instance.arrival_indptr, instance.edge_ads),
-            np.ones_like(stock, np.int8),
-        )
-        _, rows, edges = free_edges(*graph, impressions, everything, None, None)
+        graph = (instance.arrival_indptr, instance.edge_ads)
+        _, rows, edges = free_edges(*graph, impressions, np.ones_like(stock, np.int8), None, None)
         at, costs = (rows, instance.edge_ads[edges]), supply.costs[edges]
         legal = np.atleast_2d(observation["action_mask"])[at] != 0
         stock[at] = np.where(legal, np.maximum(stock[at], costs), np.minimum(stock[at], costs - 1))

@@ -20,18 +20,7 @@ from obm_gym.readers.options import Options, option
 from obm_gym.readers.rows import Origin, show, show_all
 
 # Codes of the MAT-file format: types of element, classes of array, and an array's flags.
-_MAT_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_MAT_TYPES = ("", "i1", "u1", "i2", "u2", "i4", "u4", "f4", "", "f8", "", "", "i8", "u8")
 _COMPRESSED, _STRUCT, _SPARSE, _LOGICAL, _COMPLEX = 15, 2, 5, 0x200, 0x800
 
 
@@ -151,10 +140,8 @@ def _variables(data: memoryview, order: str, name: str) -> Iterator[tuple[str, A
             np.ones(ends[-1] * (ends[-1] <= len(numbers(3)))) if flags & _LOGICAL else numbers(5)
         )
         values = values + 1j * numbers(6) if flags & _COMPLEX else values.astype(np.float64)
-        yield (
-            name,
-            _checked(sparse.csc_array((values[: ends[-1]], numbers(3)[: ends[-1]], ends), shape)),
-        )
+        entries = (values[: ends[-1]], numbers(3)[: ends[-1]], ends)
+        yield name, _checked(sparse.csc_array(entries, shape))
     elif name:
         values = numbers(3) + 1j * numbers(4) if flags & _COMPLEX else numbers(3)
         yield name, values.reshape(shape, order="F")

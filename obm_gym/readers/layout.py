@@ -149,9 +149,8 @@ class Layout:
         found = f"the row has {count(len(cells), 'cell')} ({show_all(cells)}), not {self.width}."
         if self.sheet.delimiter is None:
             return f"{found} Name every column, or clear the cells beside the data."
-        for mark in (MARKS + " ") * (
-            len(cells) < self.width and self.sheet.delimiter in MARKS + " "
-        ):
+        usual = MARKS + " "
+        for mark in usual if len(cells) < self.width and self.sheet.delimiter in usual else ():
             if len(mark.join(cells).split(mark)) == self.width > 2 * (mark == " "):
                 both = option("delimiter", self.sheet.delimiter + mark)
                 return f"{found} If {mark!r} separates cells too, set {both}; if not, complete it."

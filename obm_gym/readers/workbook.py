@@ -19,9 +19,7 @@ MAX_ROWS = 1_048_576  # as in Excel
 MAX_CELLS = 100_000_000  # from A1 to the last filled row and column
 _NO_RESULT = "\ue000formula "  # stands for a formula that was never calculated
 _CELL = re.compile(rb"<((?:\w+:)?)c\b([^<>]*)(?<!/)>((?:[^<]++|<(?!/?\1c\b))*+)</\1c>")
-_PLACE = (
-    rb"""\sr\s*=\s*["']%s["'][^<>]*+(?<!/)>(?!\s*</)"""  # of a row or cell that holds something
-)
+_PLACE = rb"""\sr\s*=\s*["']%s["'][^<>]*+(?<!/)>(?!\s*</)"""  # of a filled row or cell
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -103,9 +101,8 @@ def _check_extent(xml: bytes, origin: Origin) -> None:
     letters = re.findall(_PLACE % rb"([A-Za-z]+)\d+", xml)
     last = max((text.upper() for text in set(letters)), key=lambda t: (len(t), t), default=b"")
     width = sum((letter - 64) * 26**k for k, letter in enumerate(last[:9][::-1]))
-    if len(letters) < xml.count(b"</c>") + xml.count(b":c>") - xml.count(
-        b'"></c>'
-    ):  # cells may leave out their places
+    # Cells may leave out their places.
+    if len(letters) < xml.count(b"</c>") + xml.count(b":c>") - xml.count(b'"></c>'):
         ends = [row.count(b"c>") + row.count(b"/>") for row in xml.split(b"row>")]
         height, width = max(height, len(ends) // 2), width + max(ends)
     limits.check_limit(f"rows in {origin.name!r}", height, MAX_ROWS, "It is damaged.")

@@ -20,6 +20,7 @@ from obm_baselines.agents.simple import Greedy, MinDegree, Random
 from obm_baselines.agents.suggested import SingleMatching, TwoMatching, two_matching_cost
 from obm_gym.ceilings.table import CEILINGS, LP_CUTS, PAPER
 from obm_gym.instances.family import Family
+from obm_gym.instances.instance import require
 from obm_gym.methods import EVERYTHING
 from obm_gym.policies.adapters import MemberAgents
 from obm_gym.readers.families import ProblemLike, load_problem
@@ -194,6 +195,6 @@ def make_agent(name: str, instance: ProblemLike, seed: int = 0, **options: Any) 
         takes = f"Its options are {' and '.join(known)}." if known else "It takes none."
         raise ValueError(f"The agent {name!r} has no option {unknown[0]!r}. {takes}")
     problem = load_problem(instance)
-    baseline.check(problem, "agent")
+    require(problem, f"The agent {name!r}", baseline.supports)
     make = partial(baseline.make, seed=seed, **options)
     return MemberAgents(make, problem) if isinstance(problem, Family) else make(problem)

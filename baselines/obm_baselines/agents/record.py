@@ -16,17 +16,14 @@ NOTHING, HORIZON, PROBABILITIES = "nothing", "horizon", "probabilities"
 
 def near_sighted(instance: Instance) -> float:
     """Roughly the core-seconds of a decision that looks at the arrival's own edges."""
-    return 8e-8 + 1e-8 * float(_edge_chances(instance).sum())
+    return 8e-8 + 1e-8 * float(instance.law.mean() @ np.diff(instance.indptr))
 
 
 def far_sighted(instance: Instance) -> float:
     """The same where it looks, for each option, at the ad's other edges too."""
-    two_hops = float(_edge_chances(instance) @ np.bincount(instance.edge_ads)[instance.edge_ads])
+    chances, ads = instance.law.mean()[instance.edge_impressions], instance.edge_ads
+    two_hops = float(chances @ np.bincount(ads)[ads])
     return near_sighted(instance) + two_hops * (4e-9 if instance.weighted else 1e-9)
-
-
-def _edge_chances(instance: Instance) -> np.ndarray:
-    return instance.law.expected()[instance.edge_impressions] / instance.horizon
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from obm_gym import Agent, Instance, Turn
-from obm_gym.ceilings.polyhedral.fluid import NodeRows, is_tall
-from obm_gym.ceilings.polyhedral.solver import LinearProgram
+from obm_gym.ceilings.polyhedral.fluid import FluidLP, NodeRows
 from obm_gym.instances.arrivals import random_bits
 from obm_gym.policies.agent import Kind
 from obm_gym.support import InstanceLike, check_limit, exact_decisions
@@ -49,6 +47,9 @@ class Resolve(Agent):
         # and then each ad's price.
         self.memory_size = problem.n_edges + problem.n_impressions + 1 + problem.n_ads
         self._usage = NodeRows(problem).usage
+        # Slightly unequal rewards leave one best plan, so it does not depend on earlier solves.
+        jitter = random_bits(np.uint64(0), np.arange(problem.n_edges, dtype=np.uint64)) / 2.0**64
+        self._lp_cache = FluidLP(problem, problem.edge_weights * (1 + 1e-4 * jitter))
         self._plans_cache: dict[tuple[int, bytes], np.ndarray] = {}
 
     def begin(self, noise: np.ndarray) -> Any:
@@ -61,9 +62,7 @@ class Resolve(Agent):
             plans = np.zeros((len(turn), self.memory_size)) if plans is None else plans
             # A plan for this step alone is needed only where there is something to match.
             lasts = turn.steps_left > 1 and turn.steps_left - 1 not in self._planning
-            for row in (
-                range(len(turn)) if lasts else np.flatnonzero(np.diff(turn.offsets)).tolist()
-            ):
+            for row in np.flatnonzero(np.diff(turn.offsets) | lasts).tolist():
                 plans[row] = self._plan(turn.step, states[row])
         discards = plans[turn.rows, self.instance.n_edges + turn.impressions[turn.rows]]
         flows = plans[turn.rows, turn.edges]
@@ -83,31 +82,14 @@ class Resolve(Agent):
 
     def _plan(self, step: int, stock: np.ndarray) -> np.ndarray:
         if (plan := self._plans_cache.get(key := (step, stock.tobytes()))) is None:
-            problem, flows = self.instance, np.zeros(self.instance.n_edges)
+            problem = self.instance
             rows = NodeRows(problem, problem.law.expected(step), stock)
-            duals = np.zeros(len(rows.limits))
-            if rows.fits.any():
-                self._program_cache.change(rows.limits, np.where(rows.fits, np.inf, 0))
-                flows, duals = self._program_cache.solve() or (flows, duals)
+            flows, duals = self._lp_cache.flows(rows)
             matched = np.bincount(problem.edge_impressions, flows, problem.n_impressions)
             plan = np.concatenate([flows, rows.demand - matched, [0], duals[-problem.n_ads :]])
             if len(self._plans_cache) * (len(plan) + 30) < CACHED_CELLS:
                 self._plans_cache[key] = plan
         return plan
-
-    @cached_property
-    def _program_cache(self) -> LinearProgram:
-        problem = self.instance
-        # Slightly unequal rewards leave one best plan, so it does not depend on earlier solves.
-        jitter = random_bits(np.uint64(0), np.arange(problem.n_edges, dtype=np.uint64)) / 2.0**64
-        usual = NodeRows(problem, np.maximum(problem.law.expected(), 1))
-        rewards = problem.edge_weights * (1 + 1e-4 * jitter)
-        program = LinearProgram(rewards, sizes=usual.sizes(), interior=is_tall(problem))
-        program.add_rows(usual.matrix(), usual.limits)
-        return program
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_program_cache"}
 
 
 def _planning_times(horizon: int, patience: float) -> frozenset[int]:

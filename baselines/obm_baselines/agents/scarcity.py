@@ -45,9 +45,8 @@ class Scarcity(Agent):
 
     def _chances(self, step: int) -> np.ndarray:
         law, draws = self.instance.law, max(1, self.instance.horizon - step - 1)
-        return (law.at(0) if law.steady else law.expected(step + 1) / draws)[
-            self._types
-        ] * self._sizes
+        chances = law.at(0) if law.steady else law.expected(step + 1) / draws
+        return chances[self._types] * self._sizes
 
     def scores(self, turn: Turn) -> np.ndarray:
         chances = self._first if self.instance.law.steady else self._chances(turn.step)

@@ -15,6 +15,7 @@ from obm_gym import Instance, TooLargeError
 from obm_gym.ceilings.table import CEILINGS
 from obm_gym.evaluation.sampled import episodes_in_batch
 from obm_gym.instances.family import Family, as_family
+from obm_gym.instances.instance import require, unsupported
 from obm_gym.methods import Method
 from obm_gym.support import (
     check_exact,
@@ -115,9 +116,8 @@ def make_plan(
         plan.rows.append(Row("agent", player.name, 0.0, True, options, own=True))
 
     left = sizing.allowance
-    methods = [("agent", m) for m in BASELINES.values()] + [
-        ("ceiling", m) for m in CEILINGS.values()
-    ]
+    methods: list[tuple[str, Method]] = [("agent", each) for each in BASELINES.values()]
+    methods += [("ceiling", each) for each in CEILINGS.values()]
     for side, method in sorted(methods, key=lambda entry: entry[1].priority):
         chosen = settings.agents if side == "agent" else settings.ceilings
         named = settings.named_agents if side == "agent" else settings.named_ceilings
@@ -133,9 +133,9 @@ def make_plan(
             continue
         automatic = chosen is None and not required
         if required:
-            method.check(problem, side)
-        if reason := method.refusal(problem):
-            plan.skip(side, name, reason)
+            require(problem, f"The {side} {name!r}", method.supports)
+        if others := unsupported(problem, method.supports):
+            plan.skip(side, name, f"Not valid with {others}.")
             continue
         if automatic and getattr(method, "last_resort", False) and plan.has("ceiling", "optimum"):
             plan.skip(side, name, "known")

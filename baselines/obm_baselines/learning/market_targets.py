@@ -28,6 +28,7 @@ from obm_baselines.agents.learned.market import Edges, highest_price, is_last, o
 from obm_gym.compiled import kernel
 from obm_gym.instances.kernels import fits, spend
 
+Graph = tuple[np.ndarray, np.ndarray, np.ndarray]  # `arrival_indptr`, `edge_ads`, `edge_weights`
 PROBE_EVERY = 2
 PASSES = 200  # in a longer episode, prices last for some steps or until an ad runs out
 
@@ -36,7 +37,7 @@ PASSES = 200  # in a longer episode, prices last for some steps or until an ad r
 def play_steps(
     weights: Weights,
     edges: Edges,
-    graph: tuple[np.ndarray, np.ndarray, np.ndarray],
+    graph: Graph,
     arrivals: np.ndarray,
     probes: np.ndarray,
     steps: tuple[int, int],
@@ -50,14 +51,13 @@ def play_steps(
     """Play a range of steps. All but `arrivals` are indexed by step, and then by episode.
 
     Args:
-        graph: The instance's `arrival_indptr`, `edge_ads` and `edge_weights`.
         probes: Uniform from 0 to `PROBE_EVERY`. One below 1 picks the ad whose loss is measured.
         estimates: Gets the network's prices before each step.
         gains: Gets the arrival's luck, negated. It averages zero, and cancels most of the noise.
         choices: Gets k, k' (-1 for none), w_k - w_k', the units of each that the match uses, and
             whether it is k's last.
     """
-    (_, ads, rewards), (count, horizon), m = graph, arrivals.shape, available.shape[2]
+    ads, (count, horizon), m = graph[1], arrivals.shape, available.shape[2]
     (market, work), wanted = room_for(weights, edges), np.ones(m, np.int8)
     quotes, plans = np.empty((count, 2, m)), np.empty((edges.n_types, 2), np.int64)
     outlook, poorer, refresh = outlook_from(edges, steps[0]), np.empty(m), -(-horizon // PASSES)
@@ -87,7 +87,7 @@ def play_steps(
                 arrived = i == arrivals[row, step]
                 if not (due or arrived):
                     continue
-                best = _best_two(graph, i, prices, found[1], edges.budgets, free, own, supply)
+                best = best_two(graph, i, prices, found[1], edges.budgets, free, own, supply)
                 first, second, lead, units, other_units = best
                 plans[i, 0], plans[i, 1] = first, second
                 if first < 0:
@@ -97,10 +97,8 @@ def play_steps(
                     luck = (arrived - edges.period_chances[entry]) * lead
                     gains[step, row, ads[first]] -= luck / units
                 if arrived:
-                    taken, choice[0], choice[1], choice[2] = first, ads[first], -1, rewards[first]
-                    choice[3], choice[4], choice[5] = units, other_units, last
-                    if second >= 0:
-                        choice[1], choice[2] = ads[second], rewards[first] - rewards[second]
+                    taken, choice[3], choice[4], choice[5] = first, units, other_units, last
+                    note_choice(choice, graph, first, second)
 
             if due and probes[step, row] < 1 and not edges.budgets and market.sizes[0]:
                 odds, ad = market.sizes[0], market.ads[int(probes[step, row] * market.sizes[0])]
@@ -117,9 +115,18 @@ def play_steps(
 
 
 @inner
+def note_choice(choice: np.ndarray, graph: Graph, first: int, second: int) -> None:
+    """Write k, k' and w_k - w_k' for an arrival's best two edges."""
+    _, ads, weights = graph
+    choice[0], choice[1], choice[2] = ads[first], -1, weights[first]
+    if second >= 0:
+        choice[1], choice[2] = ads[second], weights[first] - weights[second]
+
+
+@inner
 def _adapting(
     edges: Edges,
-    graph: tuple[np.ndarray, np.ndarray, np.ndarray],
+    graph: Graph,
     period: int,
     plans: np.ndarray,
     ad: int,
@@ -153,8 +160,8 @@ def _set_prices(prices: np.ndarray, found: np.ndarray, budgets: bool) -> None:
 
 
 @inner
-def _best_two(
-    graph: tuple[np.ndarray, np.ndarray, np.ndarray],
+def best_two(
+    graph: Graph,
     i: int,
     prices: np.ndarray,
     ceilings: np.ndarray,

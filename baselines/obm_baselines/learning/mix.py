@@ -120,10 +120,8 @@ def _edges(rng: Rng, n: int, m: int) -> np.ndarray:
 
 
 def _values(rng: Rng, *shape: int) -> np.ndarray:
-    kind, u = (
-        _pick(rng, uniform=38, exponential=18, pareto=20, lognormal=18, few=6),
-        rng.random(shape),
-    )
+    kind = _pick(rng, uniform=38, exponential=18, pareto=20, lognormal=18, few=6)
+    u = rng.random(shape)
     if kind == "uniform":
         return 1 - u + (rng.random() < 0.25) * _between(rng, 0.1, 3)
     if kind == "exponential":
@@ -146,9 +144,8 @@ def _weights(rng: Rng, kind: str, n: int, m: int) -> np.ndarray:
     if kind == "clustered":  # a sum of products: each ad has some topics, and each type its tastes
         topics = int(rng.integers(2, 10))
         tastes = rng.lognormal(0, rng.uniform(0.1, 0.8), (n, topics))
-        has = (rng.random((topics, m)) < rng.uniform(0.15, 0.5)) + np.eye(topics)[
-            :, rng.integers(topics, size=m)
-        ]
+        has = 1.0 * (rng.random((topics, m)) < rng.uniform(0.15, 0.5))
+        has[rng.integers(topics, size=m), np.arange(m)] += 1
         return rng.lognormal(0, rng.uniform(0, 0.4), (n, 1)) * (tastes @ has) * noise
     if rng.random() < 0.25:
         return _values(rng, n, 1) * _values(rng, 1, m) * noise

@@ -9,9 +9,10 @@ import torch
 from scipy.special import expit
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from obm_baselines.learning.market_targets import Graph, add_returns, best_two, note_choice
 from obm_baselines.learning.network import GraphTensors, PriceNetwork
 from obm_gym import Instance, sample_arrivals
-from obm_gym.instances.kernels import fits, spend
+from obm_gym.instances.kernels import spend
 from obm_gym.support import check_memory, kernel
 
 RATE, TRACE = 4e-3, 0.9
@@ -62,10 +63,10 @@ class PriceLearner:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Each state met, its draws to come, and the target for its prices. None if out of time."""
         instance, (count, horizon) = graph.instance, arrivals.shape
-        edges = (instance.indptr, instance.edge_ads, instance.edge_weights, instance.probabilities)
+        fixed = (instance.indptr, instance.edge_ads, instance.edge_weights), instance.probabilities
         available = np.ones((horizon + 1, count, instance.n_ads), np.int8)
         estimates, targets = np.zeros(available.shape), np.zeros(available.shape)
-        choices = np.empty((horizon, count, 2), np.int64)
+        choices = np.full((horizon, count, 6), [-1.0, -1, 0, 1, 1, 1])  # no match, of one use
         for step in range(horizon):
             if time.monotonic() > deadline:
                 return None
@@ -75,15 +76,9 @@ class PriceLearner:
             prices = expit(logits) * graph.ad_best * (draws > 0)[:, None]
             estimates[step], available[step + 1] = prices[:count], available[step]
             now = arrivals[:, step].copy()
-            _act(*edges, now, prices[count:], available[step + 1], choices[step], targets[step])
+            _act(*fixed, now, prices[count:], available[step + 1], choices[step], targets[step])
 
-        rows = np.arange(count)
-        for step in reversed(range(horizon)):
-            after = TRACE * targets[step + 1] + (1 - TRACE) * estimates[step + 1]
-            taken, spared = choices[step].T
-            inherited = np.where(spared >= 0, after[rows, spared], 0)
-            after[rows[taken >= 0], taken[taken >= 0]] = inherited[taken >= 0]
-            targets[step] += after
+        add_returns(estimates, targets, choices, TRACE)
         shares = (targets[:-1] / np.maximum(graph.ad_best, 1e-300)).astype(np.float32)
         draws = np.repeat(np.arange(horizon, 0, -1, dtype=np.float32), count)
         return available[:-1].reshape(len(draws), -1), draws, shares.reshape(len(draws), -1)
@@ -91,9 +86,7 @@ class PriceLearner:
 
 @kernel
 def _act(
-    indptr: np.ndarray,
-    ads: np.ndarray,
-    weights: np.ndarray,
+    graph: Graph,
     probabilities: np.ndarray,
     arrivals: np.ndarray,
     prices: np.ndarray,
@@ -101,29 +94,16 @@ def _act(
     choices: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    """Play one step. Notes each row's (k, k'), -1 for none, and adds w_k - w_k' to k's gain.
-
-    From the gains it also takes the arrival's luck, as the prices foresee it. That averages
-    zero, and cancels most of the targets' noise.
-    """
+    """One step of `play_steps`, with these prices."""
+    ads = graph[1]
     for row in range(len(arrivals)):
-        taken = -1
+        free, own, taken = available[row], prices[row], -1
         for i in range(len(probabilities)):
-            first, second, top, runner_up = -1, -1, 0.0, 0.0
-            for edge in range(indptr[i], indptr[i + 1]):
-                if fits(available, None, None, (row, ads[edge]), edge):
-                    margin = weights[edge] - prices[row, ads[edge]]
-                    if margin > top or (first < 0 and margin == 0):
-                        first, second, top, runner_up = edge, first, margin, top
-                    elif margin > runner_up or (second < 0 and margin == 0):
-                        second, runner_up = edge, margin
-            arrived = i == arrivals[row]
+            first, second, lead, _, _ = best_two(graph, i, own, own, False, free, None, None)
             if first >= 0:
-                gains[row, ads[first]] -= (arrived - probabilities[i]) * (top - runner_up)
-            if arrived:
-                taken, choices[row, 0] = first, ads[first] if first >= 0 else -1
-                choices[row, 1] = ads[second] if second >= 0 else -1
-                if first >= 0:
-                    gains[row, ads[first]] += weights[first] - (second >= 0) * weights[second]
+                gains[row, ads[first]] -= ((i == arrivals[row]) - probabilities[i]) * lead
+                if i == arrivals[row]:
+                    taken = first
+                    note_choice(choices[row], graph, first, second)
         if taken >= 0:
-            spend(available, None, None, (row, ads[taken]), ads[taken], taken)
+            spend(free, None, None, ads[taken], ads[taken], taken)

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from obm_gym.compiled import kernel
-
-# These allocate nothing, and counting references to their many arrays would double their time.
-helper = kernel(_nrt=False)
+from obm_gym.compiled import helper, kernel
 
 
 class Graph(NamedTuple):

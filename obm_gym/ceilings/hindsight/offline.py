@@ -116,8 +116,7 @@ def _order(instance: Instance, ties: str, seed: int = 0) -> tuple[np.ndarray, ..
     if ties == "random":
         keys = np.random.default_rng(seed).random(len(ads))
     else:
-        chances = instance.probabilities if law.steady else law.expected() / law.horizon
-        demand = np.bincount(ads, chances[types], instance.n_ads)
+        demand = np.bincount(ads, law.mean()[types], instance.n_ads)
         if instance.capacities is not None:
             demand = demand / np.maximum(instance.capacities, 1)
         keys = demand[ads] * (ties == "fastest")

@@ -109,11 +109,8 @@ class Charges:
         self, coefficients: Coefficients, arrivals: np.ndarray, gradient: Coefficients | None = None
     ) -> np.ndarray:
         """The same for the given arrivals. Adds to `gradient`, if there is one."""
-        problem, trace, last_free = (
-            self.problem,
-            self.trace(),
-            np.empty(self.instance.n_ads, np.int64),
-        )
+        problem, trace = self.problem, self.trace()
+        last_free = np.empty(self.instance.n_ads, np.int64)
         samples = np.empty((len(arrivals), 1 + kernels.CONTROLS))
         for sample, episode in zip(samples, arrivals, strict=True):
             kernels.follow_guide(problem, episode, trace, sample[2:])

@@ -245,20 +245,16 @@ def add_gradient(
         stage, start, stop = unsigned(problem.stages[span]), starts[span], starts[span + 1]
         for step in range(start, stop):
             for e in range(unsigned(indptr[arrivals[step]]), unsigned(indptr[arrivals[step] + 1])):
-                counts[e] += np.int64(guides[unsigned(ads[e])] >= step) - (
-                    last_free[unsigned(ads[e])] >= step
-                )
+                j = unsigned(ads[e])
+                counts[e] += np.int64(guides[j] >= step) - (last_free[j] >= step)
         size = 0
         for e in range(unsigned(len(ads))):
             one, other = guides[unsigned(ads[e])], last_free[unsigned(ads[e])]
             apart[unsigned(size)] = e
             size += (one != other) & (max(one, other) >= start) & (min(one, other) < stop)
         for e in apart[:size]:
-            one, other, situation = (
-                guides[unsigned(ads[e])],
-                last_free[unsigned(ads[e])],
-                situations[span, e],
-            )
+            j, situation = unsigned(ads[e]), situations[span, e]
+            one, other = guides[j], last_free[j]
             longer = min(max(one + 1, start), stop) - min(max(other + 1, start), stop)
             surprise, counts[e] = counts[e] - longer * chances[span, unsigned(types[e])], 0.0
             sign = np.int64(one >= start) - (other >= start)

@@ -10,15 +10,13 @@ from __future__ import annotations
 import numpy as np
 
 from obm_gym.ceilings.hindsight.matching import rise, sink
-from obm_gym.compiled import kernel
+from obm_gym.compiled import helper, kernel
 
 # Heaps and pairs are rows of one growing pool, linked by their numbers.
 # A move takes arrivals OFF one edge and puts them ONTO another, or drops them if that is -1.
 OFF, ONTO, LEFT, RIGHT = range(4)
 # A pair leads to the ad TARGET, has the move TOP on its heap, and is followed by the pair NEXT.
 TARGET, TOP, NEXT = range(3)
-
-helper = kernel(_nrt=False)
 
 
 @kernel

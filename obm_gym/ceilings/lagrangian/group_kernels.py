@@ -85,11 +85,8 @@ def group_estimate(
             for ad in range(k):
                 lost = table[t, unsigned(state)] - table[t, unsigned(state & ~(1 << ad))]
                 prices[ad] = lost if state >> ad & 1 else np.inf
-            draw = (
-                np.int64(random_bits(unsigned(key), unsigned(t * PATHS + path)) >> unsigned(12))
-                * 2.0**-52
-                / steps[t]
-            )
+            bits = random_bits(unsigned(key), unsigned(t * PATHS + path))
+            draw = np.int64(bits >> unsigned(12)) * 2.0**-52 / steps[t]
             for i in range(len(indptr) - 1):
                 best, taken = 0.0, 0
                 for edge in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):

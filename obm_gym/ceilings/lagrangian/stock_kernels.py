@@ -63,11 +63,8 @@ def solve_ads(
                 for s in range(unsigned(size)):
                     change[s] = 0.0
                 for entry in range(unsigned(starts[piece]), unsigned(stops[piece])):
-                    margin, cost = (
-                        weights[entry] - prices[unsigned(slots[entry] + block)],
-                        unsigned(costs[entry]),
-                    )
-                    chance, width = chances[entry], blur * prices[unsigned(slots[entry] + block)]
+                    fee, cost = prices[unsigned(slots[entry] + block)], unsigned(costs[entry])
+                    margin, chance, width = weights[entry] - fee, chances[entry], blur * fee
                     for s in range(unsigned(size - costs[entry] if margin > 0 else 0)):
                         gain = margin + (table[row, s] - table[row, s + cost])
                         change[s + cost] += chance * max(gain, 0.0)
@@ -91,10 +88,8 @@ def solve_ads(
         for piece in range(firsts[ad + 1] - 1, firsts[ad] - 1 if tracing else firsts[ad + 1], -1):
             block, stride = blocks[piece], strides[piece]
             for k in range((ends[block + 1] - ends[block] - 1) // stride, -1, -1):
-                row, steps = (
-                    row - unsigned(1),
-                    min(stride, ends[block + 1] - ends[block] - k * stride),
-                )
+                row -= unsigned(1)
+                steps = min(stride, ends[block + 1] - ends[block] - k * stride)
                 for s in range(unsigned(size)):
                     change[s] = spread[s] if spread[s] > 1e-30 else 0.0  # denormals are slow
                     spread[s] = change[s]

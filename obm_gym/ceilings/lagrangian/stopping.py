@@ -114,10 +114,8 @@ def _solve(
             steps = ends[unsigned(block + 1)] - ends[unsigned(block)]
             while count:
                 made, waited, chance, value, floor = _stretch(margins, chances, count, value, steps)
-                waits[unsigned(n_stretches)], stays[unsigned(n_stretches)] = (
-                    waited,
-                    1 - chance * waited,
-                )
+                waits[unsigned(n_stretches)] = waited
+                stays[unsigned(n_stretches)] = 1 - chance * waited
                 steps, n_stretches, kept = steps - made, n_stretches + 1, 0
                 for k in range(unsigned(count)):
                     keep, at, row = margins[k] > floor, unsigned(kept), unsigned(n_taken)
@@ -134,9 +132,8 @@ def _solve(
             waits[s] = waits[s + 1] + free * waits[s]
             free = free * stays[s] if free > 1e-30 else 0.0  # denormals are slow
         for k in range(unsigned(n_taken)):
-            takers[unsigned(taken[k, 0])] += (
-                waits[unsigned(taken[k, 1])] - waits[unsigned(taken[k, 2])]
-            )
+            waited = waits[unsigned(taken[k, 1])] - waits[unsigned(taken[k, 2])]
+            takers[unsigned(taken[k, 0])] += waited
     return total
 
 

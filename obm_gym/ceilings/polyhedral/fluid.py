@@ -90,19 +90,28 @@ class FluidLP:
 
     Args:
         instance: The graph, and the default arrivals and stock.
+        rewards: What to maximise, if not the edges' weights.
     """
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, rewards: np.ndarray | None = None) -> None:
         self.instance = instance
+        self.rewards = instance.edge_weights if rewards is None else rewards
         usual = NodeRows(instance, np.maximum(instance.law.expected(), 1))
         self._matrix = usual.matrix()
         self._program = self._model(usual)
 
     def _model(self, rows: NodeRows) -> LinearProgram:
-        weights = self.instance.edge_weights
-        program = LinearProgram(weights, sizes=rows.sizes(), interior=is_tall(self.instance))
+        program = LinearProgram(self.rewards, sizes=rows.sizes(), interior=is_tall(self.instance))
         program.add_rows(self._matrix, rows.limits)
         return program
+
+    def flows(self, rows: NodeRows) -> tuple[np.ndarray, np.ndarray]:
+        """z and the rows' duals as HiGHS gives them, without the check that `solve` makes."""
+        nothing = np.zeros(len(rows.fits)), np.zeros(len(rows.limits))
+        if not rows.fits.any():
+            return nothing
+        self._program.change(rows.limits, np.where(rows.fits, np.inf, 0))
+        return self._program.solve() or nothing
 
     def solve(self, demand: Any = None, stock: Any = None) -> FluidSolution:
         """Solve (5). Edges that no longer fit their ad are left out.
@@ -115,16 +124,13 @@ class FluidLP:
             The value, z and the duals.
         """
         rows = NodeRows(self.instance, demand, stock)
-        if not rows.sizes().any():
-            return self._certified(rows, np.zeros(len(rows.fits)), np.zeros(len(rows.limits)))
         with suppress(SolverError):
-            self._program.change(rows.limits, np.where(rows.fits, np.inf, 0))
-            return self._certified(rows, *self._program.solve() or ())
+            return self._certified(rows, *self.flows(rows))
         # Limits far from the usual ones need a model scaled to them.
         return self._certified(rows, *self._model(rows).solve() or ())
 
     def _certified(self, rows: NodeRows, z: np.ndarray, duals: np.ndarray) -> FluidSolution:
-        weights, n = self.instance.edge_weights, self.instance.n_impressions
+        weights, n = self.rewards, self.instance.n_impressions
         z = within(z * rows.fits, self._matrix, rows.limits)
         priced = (
             duals[self.instance.edge_impressions] + duals[n + self.instance.edge_ads] * rows.usage
@@ -138,4 +144,4 @@ class FluidLP:
         return FluidSolution(value, z, duals[:n], duals[n:])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FluidLP, (self.instance,)
+        return FluidLP, (self.instance, self.rewards)

@@ -18,14 +18,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from obm_gym.compiled import kernel
+from obm_gym.compiled import helper
 
 LANES = 8
 _FLOATS, _INTEGERS = (ir.VectorType(each, LANES) for each in (ir.FloatType(), ir.IntType(32)))
 _LN2 = math.log(2)
-# For kernels that allocate nothing. Counting references to their
-# arrays would cost as much as their work.
-inner: Any = partial(kernel, forceinline=True, _nrt=False)
+inner: Any = partial(helper, forceinline=True)
 
 
 class _Lanes(types.Type):

@@ -170,11 +170,8 @@ def add_state(
             i, weight = edges.types[k], edges.weights[k]
             if outlook.demand[i] > 0 and fits(available, stock, supply, ad, edges.numbers[k]):
                 if rows[i] < 0:
-                    rows[i], market.demand[n], market.tops[n] = (
-                        n,
-                        max(outlook.demand[i], 1e-20),
-                        0.0,
-                    )
+                    rows[i], market.tops[n] = n, 0.0
+                    market.demand[n] = max(outlook.demand[i], 1e-20)
                     store(market.type_facts, n, 0, load(outlook.facts, i, 0))
                     n += 1
                 row = unsigned(rows[i])

@@ -49,11 +49,7 @@ def _search(
     """One ad's violated cut, or no cut if it has none, or None if that was not settled."""
     from scipy.optimize import nnls  # slow to import
 
-    size, types, weights = (
-        len(edges),
-        instance.edge_impressions[edges],
-        instance.edge_weights[edges],
-    )
+    types, weights, size = instance.edge_impressions[edges], instance.edge_weights[edges], len(z)
     gaps, excess = np.empty((0, size)), z / alone  # each type is counted in its own limit
     slacks, target = -np.eye(size + 1, size), np.append(np.zeros(size), 1)
     filled = np.cumsum(z) >= capped_arrivals(instance.law, types, cap, False) * (1 - 1e-12)
