@@ -84,6 +84,7 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
         self.action_space = gym.spaces.Discrete(self.instance.n_ads + 1)
 
         self._plain = self.observer.plain and not self._drawn
+        self._discard_only = np.append(np.zeros(self.instance.n_ads, np.int8), np.int8(1))
         self._keyed_by: np.random.Generator | None = None
         self._key = np.uint64(0)
         self._episode = self._member = self._impression = self._steps_left = 0
@@ -142,13 +143,16 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
     def _advance(self, invalid: bool) -> tuple[Observation, dict[str, Any]]:
         """Take the next arrival in hand, and show it in arrays that share nothing."""
         instance, t = self.instance, self._steps_left
-        mask = self._mask = np.zeros(instance.n_ads + 1, np.int8)
-        mask[-1] = 1
+        mask = self._mask = self._discard_only.copy()
         impression = self._arrivals[-t or -1]
         if t:
             i = self._impression = int(impression)
-            ads = instance.edge_ads[edges := slice(self._indptr[i], self._indptr[i + 1])]
-            mask[ads] = fits(self._available, self.stock, self._supply, ads, edges)
+            first, end = self._indptr[i], self._indptr[i + 1]
+            ads = instance.edge_ads[first:end]
+            if self.stock is None:  # what `fits` gives, without the call
+                mask[ads] = self._available[ads]
+            else:
+                mask[ads] = fits(None, self.stock, self._supply, ads, slice(first, end))
         # The four keys of `KEYS` that every env has, written out for speed.
         time_left = np.empty(1, np.float32)
         time_left[0] = t / instance.horizon

@@ -87,7 +87,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         # Once glibc has freed a block this large, it stops handing each step's arrays back to the
         # system, only to fault them in again.
         np.empty(min(8 * k * m, 30_000_000), np.int8)
-        self._started = False
+        self._started, self._law = False, (family.n_impressions, family.horizon, *family.table)
         self._seed_keys, self._episode_keys = np.zeros(k, np.uint64), np.zeros(k, np.uint64)
         self._counters = np.zeros((4, k), np.int64)
         self._available = np.ones((k, m), np.int8)
@@ -153,7 +153,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
     ) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         actions = self._checked(actions)
         k, family, counters = self.num_envs, self.family, self._counters
-        rewards, flags = np.empty(k), np.empty((3, k), bool)
+        rewards, flags = np.empty(k), np.zeros((3, k), bool)
         state = (actions, counters, self._available, rewards, flags)
         if self._weights is None:
             overdue = kernels.act_by_edges(*state, *family.edges, self._stock, family.supply)
@@ -222,28 +222,37 @@ class OBMVectorEnv(common.Base, VectorEnv):
 
     def _advance(self, invalid: np.ndarray) -> tuple[Observation, dict[str, Any]]:
         """Take the next arrivals in hand, and show them in arrays that share nothing."""
-        family, counters, everyone = self.family, self._counters, self._everyone
-        sizes = (family.n_impressions, family.horizon)
-        types = kernels.draw(counters, self._episode_keys, *sizes, *family.table)
+        counters, everyone, k = self._counters, self._everyone, self.num_envs
+        types, time_left = np.empty(k, np.int64), np.empty((k, 1), np.float32)
+        kernels.draw(counters, self._episode_keys, types, time_left, *self._law)
         if self._replays is not None:
             copies = np.flatnonzero(self._replaying)
             replayed = self._replays[copies, -np.maximum(counters[STEPS_LEFT, copies], 1)]
             counters[ROW, copies] += replayed - types[copies]
             types[copies] = replayed
-        state = self._state(types)
+        masks = self._masks()
         info = {
-            "action_mask": self.observer.offered(state.masks).copy(),
+            "action_mask": self.observer.offered(masks).copy(),
             "_action_mask": everyone.copy(),
             "invalid_action": invalid,
             "_invalid_action": everyone.copy(),
         }
         if self._drawn:
             info.update(instance=counters[MEMBER].copy(), _instance=everyone.copy())
-        return self.observer.show(state), info
+        if not self.observer.plain:
+            return self.observer.show(self._state(types, masks)), info
+        # The four keys of `KEYS` that every env has, written out for speed.
+        observation = {
+            "impression": types,
+            "available": self._available.copy(),
+            "action_mask": masks,
+            "time_left": time_left,
+        }
+        return observation, info
 
-    def _state(self, types: np.ndarray) -> State:
+    def _state(self, types: np.ndarray, masks: np.ndarray) -> State:
         members, steps_left = self._counters[MEMBER], self._counters[STEPS_LEFT]
-        return State(members, types, steps_left, self._available, self._stock, self._masks())
+        return State(members, types, steps_left, self._available, self._stock, masks)
 
     def _impressions(self) -> np.ndarray:
         return self._counters[ROW] % (self.family.n_impressions + 1)
@@ -318,7 +327,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
             raise common.NoEpisodeError
         from obm_gym.envs.rendering import render
 
-        state = self._state(self._impressions())
+        state = self._state(self._impressions(), self._masks())
         return render(self.family, state, self._matches, self.render_mode)
 
 

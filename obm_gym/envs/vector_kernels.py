@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import void
 from numba.extending import intrinsic
 
-from obm_gym.compiled import COMPILING, kernel, unsigned
+from obm_gym.compiled import COMPILING, helper, kernel, unsigned
 from obm_gym.instances.kernels import arrival, edge_between, fits, random_bits, spend
 
 # Rows of the counters, which have a column per copy. ROW is the arrival's row in the family.
@@ -17,16 +17,16 @@ ROW, STEPS_LEFT, EPISODES, MEMBER = range(4)
 LANES = 32  # the bytes of a mask that one instruction writes
 
 
-@kernel
+@helper
 def outside(actions: np.ndarray, m: int) -> bool:
     """Whether some action is outside the space."""
-    stray = False
+    largest = unsigned(0)
     for c in range(len(actions)):
-        stray |= (actions[c] < 0) | (actions[c] > m)
-    return stray
+        largest = max(largest, unsigned(actions[c]))
+    return largest > unsigned(m)
 
 
-@kernel
+@helper
 def act_by_edges(
     actions: np.ndarray,
     counters: np.ndarray,
@@ -41,7 +41,7 @@ def act_by_edges(
 ) -> int:
     """Apply the actions, and return how many copies had ended. They get -1 steps left.
 
-    `flags` gets a row each for terminated, truncated and invalid. If an action is outside the
+    `flags` has a row each for terminated, truncated and invalid. If an action is outside the
     space, nothing is done and the result is -1.
     """
     copies, m = available.shape
@@ -53,10 +53,10 @@ def act_by_edges(
         if edge >= 0 and counters[STEPS_LEFT, c] and fits(available, stock, supply, (c, ad), edge):
             rewards[c] = weights[edge]
             spend(available, stock, supply, (c, ad), counters[MEMBER, c] * m + ad, edge)
-    return _count_down(actions, counters, m, rewards, flags)
+    return _count_down(actions, counters[STEPS_LEFT], m, rewards, flags)
 
 
-@kernel
+@helper
 def act_by_table(
     actions: np.ndarray,
     counters: np.ndarray,
@@ -69,52 +69,55 @@ def act_by_table(
     copies, m = available.shape
     if outside(actions, m):
         return -1
+    rows, left = counters[ROW], counters[STEPS_LEFT]
     for c in range(copies):
-        rewards[c] = weights[unsigned(counters[ROW, c]), unsigned(actions[c])]
+        rewards[c] = weights[unsigned(rows[c]), unsigned(actions[c])]
     for c in range(copies):
-        ad = min(
-            unsigned(actions[c]), unsigned(m - 1)
-        )  # a discard has no reward, so it changes nothing
-        matched = (rewards[c] > 0) & (available[c, ad] != 0) & (counters[STEPS_LEFT, c] > 0)
+        ad = min(unsigned(actions[c]), unsigned(m - 1))  # a discard earns 0, so it changes nothing
+        matched = (rewards[c] > 0) & (available[c, ad] != 0) & (left[c] > 0)
         rewards[c] *= matched
         available[c, ad] &= not matched
-    return _count_down(actions, counters, m, rewards, flags)
+    return _count_down(actions, left, m, rewards, flags)
 
 
-@kernel
+@helper
 def _count_down(
-    actions: np.ndarray, counters: np.ndarray, m: int, rewards: np.ndarray, flags: np.ndarray
+    actions: np.ndarray, left: np.ndarray, m: int, rewards: np.ndarray, flags: np.ndarray
 ) -> int:
-    overdue = 0
-    for c in range(len(actions)):  # apart from the look-ups, so that it vectorises
-        t = counters[STEPS_LEFT, c]
-        flags[0, c], flags[1, c] = t == 1, False
-        flags[2, c] = (rewards[c] == 0) & (actions[c] < m) & (t > 0)
-        counters[STEPS_LEFT, c] = t - 1
-        overdue += t == 0
+    """Each loop writes one array, so that it vectorises."""
+    terminated, invalid, overdue = flags[0], flags[2], 0
+    for c in range(len(left)):
+        terminated[c] = left[c] == 1
+    for c in range(len(left)):
+        invalid[c] = (rewards[c] == 0) & (actions[c] < m) & (left[c] > 0)
+    for c in range(len(left)):
+        overdue += left[c] == 0
+        left[c] -= 1
     return overdue
 
 
-@kernel
+@helper
 def draw(
     counters: np.ndarray,
     keys: np.ndarray,
+    types: np.ndarray,
+    time_left: np.ndarray,
     n: int,
     horizon: int,
     keep: np.ndarray,
     alias: np.ndarray,
     periods: Any,
-) -> np.ndarray:
-    """Put each copy's arrival in hand, and return them. One that has ended repeats its last."""
-    bits, types = np.empty(len(keys), np.uint64), np.empty(len(keys), np.int64)
+) -> None:
+    """Put each copy's arrival in hand, and write it and t / T. An ended copy repeats its last."""
+    rows, left, members = counters[ROW], counters[STEPS_LEFT], counters[MEMBER]
+    bits = types.view(np.uint64)
+    for c in range(len(keys)):  # apart from the look-ups, so that it vectorises
+        bits[c] = random_bits(keys[c], unsigned(horizon - max(left[c], 1)))
     for c in range(len(keys)):
-        bits[c] = random_bits(keys[c], unsigned(horizon - max(counters[STEPS_LEFT, c], 1)))
+        time_left[c, 0] = np.float32(np.int32(left[c])) / np.float32(horizon)
     for c in range(len(keys)):
-        step = horizon - max(counters[STEPS_LEFT, c], 1)
-        types[c] = arrival(bits[c], step, counters[MEMBER, c], keep, alias, periods)
-    for c in range(len(keys)):
-        counters[ROW, c] = counters[MEMBER, c] * (n + 1) + types[c]
-    return types
+        i = arrival(bits[c], horizon - max(left[c], 1), members[c], keep, alias, periods)
+        types[c], rows[c] = i, members[c] * (n + 1) + i
 
 
 @kernel
@@ -149,7 +152,7 @@ def _and_lanes(_: Any, out: Any, left: Any, right: Any) -> Any:
     return void(out, left, right), generate
 
 
-@kernel
+@helper
 def intersect_masks(
     counters: np.ndarray, available: np.ndarray, neighbours: np.ndarray, masks: np.ndarray
 ) -> None:

@@ -31,6 +31,7 @@ GRAPHS, BATCHES = 24, 16  # in a round, at most
 ADS_PER_BATCH = 3000
 STEPS_PER_SAMPLE = 3  # neighbouring steps look alike, so a few teach nearly as much as all
 CONTRAST, SOFTNESS = 10.0, 0.04
+CLOSE, CLOSEST = 0.08, 0.0015  # differences between prices, as shares of a weight
 
 
 class Lesson(NamedTuple):
@@ -161,6 +162,10 @@ def _loss(logits: Tensor, lesson: Lesson) -> Tensor:
         chances = odds / (by_type(odds) + discards).gather(0, types)
         # As in the first term, an error counts for more where the prices are near their limits.
         slopes = by_type(chances * prices * (1 - shares).gather(0, ads)) + 0.03
+        # Without weights the choices may differ by a thousandth, and errors that small decide.
+        gains = links[:, 0] - prices
+        apart = by_type(chances * (gains - by_type(chances * gains).gather(0, types)) ** 2).sqrt()
+        slopes /= 1 + CLOSE * (1 - discards) / (apart + CLOSEST)
     errors = (shares - targets).gather(0, ads) * highest
     weighted = chances * errors
     spread = by_type(weighted * errors) - by_type(weighted) ** 2

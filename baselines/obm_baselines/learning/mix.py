@@ -52,7 +52,17 @@ def _pick(rng: Rng, **chances: float) -> str:
     return list(chances)[np.searchsorted(ends, rng.random() * ends[-1])]
 
 
+def _crowded(rng: Rng) -> Instance:
+    """Dense, unweighted and balanced. Only the last few ads matter, so each graph teaches less."""
+    m = int(_between(rng, 25, 120))
+    n = m if rng.random() < 0.6 else int(m * _between(rng, 0.6, 2))
+    present = rng.random((n, m)) < _between(rng, 5, 18) / m
+    return Instance(present, int(m * _between(rng, 0.85, 1.2)))
+
+
 def _draw(rng: Rng) -> Instance:
+    if rng.random() < 0.07:
+        return _crowded(rng)
     kind = _pick(rng, unit=24, independent=36, product=26, clustered=8, by_ad=3, by_type=3)
     supply = _pick(rng, once=75, capacities=11, budgets=14)
     arrivals = _pick(rng, uniform=52, skewed=22, periods=10, each_once=6 if kind == "unit" else 20)
@@ -91,6 +101,10 @@ def _draw(rng: Rng) -> Instance:
     rates = np.ones(n)
     if arrivals == "skewed" or (arrivals == "periods" and rng.random() < 0.5):
         rates = rng.permutation(np.arange(1.0, n + 1)) ** -rng.uniform(0.3, 1.8)
+    if kind != "unit" and supply != "budgets" and rng.random() < 0.05:  # one rare, heavy type
+        factor = _between(rng, 5, 200)
+        weights[0] *= factor
+        rates[0] = rates.sum() * _between(rng, 0.1, 3) / factor / 4
     if arrivals in ("uniform", "skewed"):
         return Instance(weights, horizon, rates / rates.sum(), **stock)
     return Instance(weights, horizon, _periods(rng, weights, rates, horizon), **stock)

@@ -16,7 +16,7 @@ from obm_baselines.learning.market_td import GRAPHS, MarketLearner
 from obm_baselines.learning.mix import TrainingMix
 from obm_gym.support import FITTING_SEEDS, check_output
 
-ROUNDS, RATE = 1200, 6e-3
+ROUNDS, RATE = 3000, 6e-3
 
 
 def pretrain(
