@@ -18,6 +18,7 @@ from obm_gym import (
     penalty_bound,
     sample_arrivals,
 )
+from obm_gym.ceilings.table import CEILINGS
 from oracles import small_instance, time_indexed_lp
 
 
@@ -121,3 +122,26 @@ def test_a_bound_too_large_is_refused(ceiling):
 )
 def test_a_graph_with_no_edges_is_worth_nothing(ceiling):
     assert ceiling(Instance(np.zeros((2, 3)))).value == 0
+
+
+@pytest.mark.parametrize(("horizon", "periods"), [(150, 1), (60, 3)])
+def test_every_ceiling_is_above_the_closed_form_at_a_hundred_ads(horizon, periods):
+    """Derman, Lieberman and Ross: the k-th best ad gets a mean quality of `means[k]`."""
+    rng = np.random.default_rng(periods)
+    qualities, bids = rng.lognormal(0, 0.6, 8), rng.lognormal(0, 0.6, 100)
+    chances, means = rng.dirichlet(np.ones(8), periods), np.zeros(100)
+    for step in reversed(range(horizon)):
+        clipped = np.clip(qualities[:, None], means, np.append(np.inf, means[:-1]))
+        means = chances[step * periods // horizon] @ clipped
+    best = np.sort(bids)[::-1] @ means
+    instance = Instance(np.outer(qualities, bids), horizon, chances)
+    assert optimum(instance).value == pytest.approx(best, rel=1e-12)
+    quickly = {
+        "subgraph": {"budget": 2},
+        "offline": {"episodes": 300},
+        "groups": {"size": 6, "iterations": 5},
+        "penalty": {"episodes": 150, "fit_episodes": 60},
+    }
+    for name, method in CEILINGS.items():
+        bound = method.make(instance, **quickly.get(name, {}))
+        assert best * (1 - 1e-12) <= bound.value + 4 * bound.stderr < 1.1 * best, name

@@ -50,12 +50,6 @@ def test_groups_gain_on_a_dense_graph():
     assert group_bound(instance, 10, 30).value < 0.9995 * dynamic_bound(instance).value
 
 
-def test_the_bounds_hold_on_product_weights():
-    rng = np.random.default_rng(0)
-    instance = Instance(np.outer(rng.lognormal(0, 0.6, 8), rng.lognormal(0, 0.6, 100)), 150)
-    assert optimum(instance).value <= group_bound(instance, 6, 5).value
-
-
 @pytest.mark.parametrize("spec", ["cycle:n=60", "random:n=80,p=0.04", "random:n=40,p=0.5"])
 def test_no_group_is_too_large(spec):
     instance = load_instance(spec)

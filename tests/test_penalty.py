@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mixed import chances_at, mixed_episodes, mixed_instance, mixed_optimum
-from obm_gym import Instance, dynamic_bound, load_instance, optimum, penalty_bound, sample_arrivals
+from obm_gym import dynamic_bound, load_instance, penalty_bound, sample_arrivals
 from obm_gym.ceilings.hindsight import penalty_fitting, penalty_kernels
 from obm_gym.ceilings.hindsight.penalty_fitting import Charges
 from oracles import WEIGHTED, small_instance
@@ -117,13 +117,6 @@ def test_the_bound_stays_close_where_spans_are_many_steps():
     instance = load_instance("cycle:n=300")
     bound, best = penalty_bound(instance, 100, fit_episodes=200), 3 * 75.81342416
     assert best * 0.995 < bound.value < best * 1.02
-
-
-def test_the_bound_holds_on_product_weights():
-    rng = np.random.default_rng(0)
-    instance = Instance(np.outer(rng.lognormal(0, 0.6, 8), rng.lognormal(0, 0.6, 100)), 150)
-    bound = penalty_bound(instance, 150, fit_episodes=60)
-    assert bound.value + 4 * bound.stderr >= optimum(instance).value
 
 
 @pytest.mark.parametrize("supply", ["capacities", "budgets"])
