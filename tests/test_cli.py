@@ -351,3 +351,14 @@ def test_a_models_path_may_hold_a_drive_letter(run):
     shutil.copy(Path(__file__).parent / "samples" / "graph-policy-v1.zip", "C:\\model.zip")
     assert hasattr(load_player("C:\\model", WEIGHTED).agent, "predict")
     assert "no model file" in run("bench", "--model", "C:\\models\\gone.zip", status=2).err
+
+
+def test_a_default_horizon_is_pointed_out_beside_a_stock(run):
+    assert "The horizon is 10, the number of types" in run("info", "--capacities", "3").err
+    assert "The horizon is" not in run("info", "--capacities", "3", "--horizon", "10").err
+
+
+def test_an_exact_share_of_one_has_no_error_across_graphs(run):
+    family = "random:n=6,m=4,p=0.5,weights=uniform,horizon=8,seed=0..9"
+    printed = run("bench", family, "--agents", "optimal", "--ceilings", "optimum").out
+    assert re.search(r"exact +1\.0000 +probabilities", printed)

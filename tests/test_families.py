@@ -241,3 +241,15 @@ def test_labels_are_replayed_only_where_they_name_one_type():
     assert env.reset(options={"arrivals": list("abbb"), "instance": 1})[0]["impression"] == 2
     with pytest.raises(ValueError, match="label their types differently"):
         env.reset(options={"arrivals": list("abbb")})
+
+
+def test_a_familys_agents_say_how_to_act():
+    spec = "random:n=4,p=0.9,weights=uniform,seed=0..9"
+    agents, (obs, info) = (
+        make_agent("greedy", spec),
+        gym.make("OBM-v0", instance=spec).reset(seed=1),
+    )
+    with pytest.raises(ValueError, match=r'agents\[info\["instance"\]\]'):
+        agents.act(obs)
+    own = agents[info["instance"]]
+    assert own.act(obs) == own.instance.weights.toarray()[obs["impression"]].argmax()

@@ -53,7 +53,7 @@ def _lp(name: str, summary: str, **facts: Any) -> CeilingMethod:
 
 _CEILINGS = (
     CeilingMethod(
-        "optimum", optimum, "dynamic program (1)", PAPER, EVERYTHING, cost=optimum_cost, priority=2
+        "optimum", optimum, "exact dynamic program", PAPER, EVERYTHING, optimum_cost, priority=2
     ),
     _lp("lp", "LP (5), on expected arrivals"),
     _lp("edge", "LP (5) with cuts by edge (6)"),
@@ -92,7 +92,7 @@ _CEILINGS = (
     CeilingMethod(
         "penalty",
         penalty_bound,
-        "hindsight, charged for",
+        "hindsight, less a penalty for foresight",
         "after Brown, Smith and Sun, 2010",
         supports=penalty.SUPPORTS,
         cost=penalty_cost,

@@ -156,6 +156,8 @@ def _picture(scene: Scene) -> np.ndarray:
     for x, (fill, meaning) in zip((MARGIN + 10, MARGIN + 90, MARGIN + 200), key, strict=True):
         canvas.dot(x, HEIGHT - 20, 6, fill, GREY if fill == "white" else fill)
         canvas.text(x + 12, HEIGHT - 20, meaning, 13, INK, "lm")
+    lines = "Blue edges were matched. Grey ones lead to free ads."
+    canvas.text(WIDTH - 20, HEIGHT - 20, lines, 13, GREY, "rm")
     return np.array(canvas.image.reduce(ZOOM))
 
 

@@ -39,6 +39,12 @@ class MemberAgents:
             self._made[position] = self.make(self.family[position])
         return self._made[position]
 
+    def act(self, observation: Any) -> Any:
+        raise ValueError(
+            "A family has an agent for each member, and an observation does not say which is in "
+            'play. Use agents[info["instance"]].act(obs), or pass the agents to evaluate.'
+        )
+
 
 def as_agent(player: Any, instance: Instance, mask_discard: bool = False) -> Agent:
     """Whatever `evaluate` takes, as an agent for `instance`.

@@ -34,6 +34,7 @@ def estimate_probabilities(
             f"it has {count(total, 'arrival')}, fewer than the {periods:,} periods. Lower "
             f"{option('periods')}."
         )
+    origin.notes.append("Each period has an equal share of the arrivals. Times are not used.")
     rows = np.arange(total) * periods // total
     shares = sparse.csr_array((np.ones(total), (rows, arrivals)), shape=(periods, len(counts)))
     shares.data /= np.repeat(np.bincount(rows), np.diff(shares.indptr))

@@ -38,8 +38,11 @@ def read(source: str, reading: Reading, families: bool = False, replay: bool = F
     for note in instance.notes:
         if not any(text.endswith(note) for text in warned):  # a doubt is a note too
             say(f"  {note}")
-    if reading.log and not (reading.horizon or reading.periods or replay):
-        say(f"  The horizon is {instance.horizon:,}, not the log's length. Set it with --horizon.")
+    if not (reading.horizon or reading.periods or replay):
+        default = instance.horizon == instance.n_impressions
+        if reading.log or (default and (reading.capacities or reading.budgets)):
+            which = "not the log's length" if reading.log else "the number of types"
+            say(f"  The horizon is {instance.horizon:,}, {which}. Set it with --horizon.")
     for text in warned:
         say(f"Warning: {text}")
     return instance
@@ -96,7 +99,7 @@ def _lines() -> Iterator[Any]:
         nonlocal last
         if time.monotonic() - last > QUIET_SECONDS:
             last = time.monotonic()
-            say(f"{what}: {done:,}" + (f" of {total:,}" if total else ""))
+            say(f"Working on {what}: {done:,}{f' of {total:,}' if total else ''} done")
 
     yield reporter
 

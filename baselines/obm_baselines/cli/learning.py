@@ -38,6 +38,7 @@ def train(
     """Train an agent, and score it beside the baselines on the first instance."""
     from obm_baselines import learning
     from obm_baselines.agents import make_agent
+    from obm_baselines.agents.record import PROBABILITIES
     from obm_baselines.cli import console
     from obm_baselines.experiments import plots
     from obm_baselines.experiments.board_report import board_report
@@ -69,7 +70,7 @@ def train(
             checkpoint_seconds=checkpoint_seconds,
             resume=resume,
             start=start,
-            callback=lambda used, _: reporter("training, percent", int(100 * used), 100),
+            callback=lambda used, _: reporter("training (percent)", int(100 * used), 100),
         )
     record = agent.record
     console.say(f"Saved {save} after {record.timesteps:,} steps. Go on with --resume {save}")
@@ -85,6 +86,9 @@ def train(
         rows = {"learned": agent, "untrained": untrained, "learned (shipped)": shipped}
         players = [Player(name, each, "") for name, each in rows.items()]
         boards = leaderboards(problems[:1], settings, Runner(), players=players)
+    for row in boards[0]["agents"]:
+        row["knows"] = row["knows"] or PROBABILITIES
+    console.say("In the table, learned is the agent that you trained.")
     report = board_report("train", boards, settings)
     content = {**report.content, "model": str(save), "training": asdict(record)}
     console.emit(replace(report, content=content), out)

@@ -94,7 +94,7 @@ def _replayed(source: str, log: str, reading: Reading) -> tuple[Any, Any]:
     count, rest = divmod(len(arrivals), horizon)
     if not count:
         raise ValueError(f"The log has {len(arrivals):,} arrivals, fewer than --horizon.")
-    note = f"Replayed {len(arrivals):,} arrivals as {count:,} x {horizon:,} steps"
+    note = f"Replayed {len(arrivals):,} arrivals as {count:,} x {horizon:,} steps, the new horizon"
     note += f", leaving out the last {rest:,}." if rest else "."
     for line in (*notes, note):
         console.say(f"  {line}")

@@ -53,7 +53,7 @@ def _error(row: dict[str, Any]) -> str:
 
 def _share(row: dict[str, Any], key: str) -> str:
     error = row[f"{key}_stderr"]
-    return number(row[key]) + (f" ± {max(error, 1e-4):.4f}" if error else "")
+    return number(row[key]) + (f" ± {max(error, 1e-4):.4f}" if (error or 0) > 1e-12 else "")
 
 
 def _agents(board: Board, title: str, ratios: bool) -> Table:
@@ -80,7 +80,7 @@ def _agents(board: Board, title: str, ratios: bool) -> Table:
         if "note" in row
     ]
     if "members" in board["instance"]:
-        notes.append("Errors are taken across the graphs as well as the episodes.")
+        notes.append("Errors are taken across the graphs, even where each graph's score is exact.")
     # An agent may have the same name as a ceiling.
     bases = [f"{name} bound" if name in AGENT_NAMES else name for name in shares.values()]
     columns = ["agent", "mean", "error", "episodes", *(f"of {name}" for name in bases)]
@@ -91,7 +91,7 @@ def _agents(board: Board, title: str, ratios: bool) -> Table:
 def _ceilings(board: Board, title: str, command: str) -> Table:
     rows = []
     for row in board["ceilings"]:
-        kind = row["kind"] + (", not converged" if row["converged"] is False else "")
+        kind = row["kind"] + ("; more search may lower it" if row["converged"] is False else "")
         if row["episodes"]:
             kind = "of the log" if board["replayed"] else f"sampled, {row['episodes']:,} episodes"
         method = CEILINGS[row["name"]].summary

@@ -80,14 +80,13 @@ def plot_curve(
         steps, means, errors = (
             np.array([point[key] for point in curve]) for key in ("timesteps", "mean", "stderr")
         )
-        axes.errorbar(
-            steps, means, errors, fmt="o-", color=BLUE, label="learned (± 1 error)", zorder=3
-        )
-        axes.axhline(ceiling[1], color="black", label=f"ceiling: {ceiling[0]}")
+        label = "your agent, ± 1 error"
+        axes.errorbar(steps, means, errors, fmt="o-", color=BLUE, label=label, zorder=3)
+        axes.axhline(ceiling[1], color="black", label=f"ceiling, {ceiling[0]}: {ceiling[1]:.5g}")
         colours = (ORANGE, GREEN, "#cc79a7", GREY, "#56b4e9", "#8c564b")
-        for k, (name, mean) in enumerate(baselines.items()):
+        for k, (name, mean) in enumerate(sorted(baselines.items(), key=lambda pair: -pair[1])):
             style = {"color": colours[k % len(colours)], "linestyle": (2 * k, (4, 3))}
-            axes.axhline(mean, label=name, **style)  # type: ignore[arg-type]
+            axes.axhline(mean, label=f"{name}: {mean:.5g}", **style)  # type: ignore[arg-type]
         axes.set(xlabel="training steps", ylabel="mean reward on held-out episodes")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
