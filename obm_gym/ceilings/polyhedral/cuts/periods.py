@@ -64,7 +64,7 @@ def _search(
         columns = np.hstack([np.vstack([gaps.T, np.ones(len(gaps))]), slacks])
         try:
             mixture = nnls(columns, target, maxiter=30 * columns.shape[1])[0][: len(gaps)]
-        except RuntimeError:
+        except (RuntimeError, np.linalg.LinAlgError):  # the second from SciPy 1.14
             break
         excess = np.maximum(-mixture @ gaps / mixture.sum(), 0)
         if (excess * alone) @ weights <= 5 * share * (z @ weights):  # nothing that counts
