@@ -88,6 +88,13 @@ def test_it_leads_on_large_instances(spec, rival, episodes):
     assert compare(*players, instance, episodes).low > 0
 
 
+def test_it_is_level_with_scarcity_on_a_dense_graph():
+    """Prices differ by thousandths there, which an ordinary loss would hardly teach."""
+    instance = load_instance("random:n=100,p=0.1,seed=1")
+    players = (make_agent(name, instance) for name in ("learned", "scarcity"))
+    assert compare(*players, instance, 2500, seed=5).difference > -0.05
+
+
 def test_prices_follow_neither_the_unit_nor_the_order_of_the_ads():
     instance = load_instance("random:n=9,m=7,p=0.5,weights=pareto,skew=1,capacities=2,horizon=20")
     order = np.random.default_rng(0).permutation(7)

@@ -49,7 +49,8 @@ def pace(instance: Instance) -> tuple[bool, int]:
     if cheap or exact_decisions(instance) <= MAX_DECISIONS:
         return quick, 1
     seconds = allowance(8 if instance.n_ads > 100 else 2)
-    quick = quick and seconds < FEWEST_FULL_PASSES * pass_seconds(instance, False)
+    if instance.weighted:  # without weights, fresher prices gain more than the last rounds do
+        quick = quick and seconds < FEWEST_FULL_PASSES * pass_seconds(instance, False)
     return quick, math.ceil(horizon / max(FEWEST_PASSES, seconds / pass_seconds(instance, quick)))
 
 
