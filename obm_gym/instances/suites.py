@@ -15,7 +15,7 @@ _SMALL = {
     "random-16": "random:n=16,p=0.2,seed=0",
     # Far more arrivals than ads, so that waiting pays and greedy loses badly.
     "patient-12": "random:n=20,m=12,p=0.3,weights=exponential,horizon=60,seed=0",
-    # Picked from a search, as one on which no baseline but `optimal` reaches 0.99.
+    # Picked from a search, as one on which no rule-based baseline reaches 0.99.
     "heavy-10": "random:n=12,m=10,p=0.7,weights=pareto,skew=1.5,horizon=12,seed=0",
 }
 _LARGE = {
