@@ -129,6 +129,7 @@ def stars(graphs):
 
 def growth():
     header("work", "seconds, n = 100", "n = 1,000", "added MB, n = 100", "n = 1,000")
+    quick = [name for name in AGENT_NAMES if name != "resolve"]
     jobs = {
         "`optimum`": obm_gym.optimum,
         "LP (5)": obm_gym.lp_bound,
@@ -142,7 +143,8 @@ def growth():
         "`penalty_bound`, 200 + 100 episodes": partial(
             obm_gym.penalty_bound, episodes=100, fit_episodes=200
         ),
-        **{f"agent `{name}`": partial(play, name, 1000) for name in AGENT_NAMES},
+        **{f"agent `{name}`": partial(play, name, 1000) for name in quick},
+        "agent `resolve`, 10 episodes": partial(play, "resolve", 10),
     }
     for label, work in jobs.items():
         runs = [measure(work, spec) for spec in (USUAL, TENFOLD)]
