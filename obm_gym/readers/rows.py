@@ -112,16 +112,17 @@ def clean(text: str) -> str:
 def as_text(value: Any) -> str:
     """A typed value as the cell that a CSV export would hold. None and NaN are empty."""
     if isinstance(value, str):
-        return clean(str(value))
+        return value.strip() if value.isascii() and type(value) is str else clean(str(value))
+    if type(value) is float:  # as most cells are, so it comes before the slow checks
+        return "" if value != value else Exact(repr(value).removesuffix(".0"))
     if value is None:
         return ""
     if isinstance(value, bool):
         return str(value)
-    if not isinstance(value, float) and isinstance(value, int | numbers.Integral):
+    if isinstance(value, int | numbers.Integral):
         return Exact(value)
-    if isinstance(value, (float, numbers.Real)):
-        number = float(value)
-        return "" if number != number else Exact(repr(number).removesuffix(".0"))
+    if isinstance(value, numbers.Real):
+        return as_text(float(value))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return clean(str(value))

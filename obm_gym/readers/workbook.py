@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import io
 import re
+import string
 import zipfile
 from collections.abc import Callable, Iterator
 from itertools import islice
-from operator import itemgetter
 from typing import Any
 
 from obm_gym import limits
@@ -19,7 +19,9 @@ MAX_ROWS = 1_048_576  # as in Excel
 MAX_CELLS = 100_000_000  # from A1 to the last filled row and column
 _NO_RESULT = "\ue000formula "  # stands for a formula that was never calculated
 _CELL = re.compile(rb"<((?:\w+:)?)c\b([^<>]*)(?<!/)>((?:[^<]++|<(?!/?\1c\b))*+)</\1c>")
-_PLACE = rb"""\sr\s*=\s*["']%s["'][^<>]*+(?<!/)>(?!\s*</)"""  # of a filled row or cell
+_SIGNS = (b"<f", b":f", b'"e"', b"'e'")  # of a formula or an error
+# The place of a filled row or cell. A pattern that starts with a letter is found far sooner.
+_PLACE = re.compile(rb"""r(?<=\sr)\s*+=\s*+["']([A-Za-z]*+\d++)["'][^<>]*+(?<!/)>(?!\s*+</)""")
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -72,16 +74,29 @@ def _prepared(data: bytes, origin: Origin) -> bytes:
         place = b' r="%s"' % given[b"r"] if b"r" in given else b""
         return b'<%sc%s t="str"><%sv>%s</%sv></%sc>' % (prefix, place, prefix, value, *[prefix] * 2)
 
+    def mended(block: bytes) -> bytes:
+        # One byte is found far sooner than several.
+        signs = (sign for sign in _SIGNS if all(byte in block for byte in sign))
+        doubtful = padded or any(sign in block for sign in signs) or re.search(rb">\d{16}", block)
+        return _CELL.sub(kept, block) if doubtful else block
+
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
         for name, xml in parts.items():
-            if b"sheetData" in xml and b"worksheet" in xml[:2000]:
+            if is_sheet := b"worksheet" in xml[:2000] and b"sheetData" in xml:
                 _check_extent(xml, origin)
-                signs = (b"<f", b":f>", b":f ", b'"e"', b"'e'")
-                if padded or any(sign in xml for sign in signs) or re.search(rb">\d{16}", xml):
-                    xml = _CELL.sub(kept, xml)
-            archive.writestr(name, xml)
+            with archive.open(name, "w") as part:
+                part.writelines(map(mended, _blocks(xml)) if is_sheet else [xml])
     return file.getvalue()
+
+
+def _blocks(xml: bytes) -> Iterator[bytes]:
+    """A sheet in runs of whole rows that fit the processor's cache."""
+    start = 0
+    while (end := xml.find(b"</row>", start + 2**16)) > 0:
+        yield xml[start:end]
+        start = end
+    yield xml[start:]
 
 
 def _padded_styles(styles: bytes) -> dict[bytes, int]:
@@ -96,13 +111,16 @@ def _padded_styles(styles: bytes) -> dict[bytes, int]:
 
 def _check_extent(xml: bytes, origin: Origin) -> None:
     """Calamine keeps the whole rectangle of a sheet, and aborts if it does not fit."""
-    rows = map(itemgetter(1), re.finditer(_PLACE % rb"[A-Za-z]*(\d+)", xml))
-    height = max(map(float, rows), default=0)
-    letters = re.findall(_PLACE % rb"([A-Za-z]+)\d+", xml)
-    last = max((text.upper() for text in set(letters)), key=lambda t: (len(t), t), default=b"")
+    height, placed, last = 0.0, 0, b""
+    for block in _blocks(xml):
+        places = b" ".join(_PLACE.findall(block)).upper()
+        rows = places.translate(None, string.ascii_uppercase.encode()).split()
+        columns = places.translate(None, string.digits.encode()).split()
+        height, placed = max([height, *map(float, set(rows))]), placed + len(columns)
+        last = max({last, *columns}, key=lambda letters: (len(letters), letters))
     width = sum((letter - 64) * 26**k for k, letter in enumerate(last[:9][::-1]))
     # Cells may leave out their places.
-    if len(letters) < xml.count(b"</c>") + xml.count(b":c>") - xml.count(b'"></c>'):
+    if placed < xml.count(b"</c>") + xml.count(b":c>") - xml.count(b'"></c>'):
         ends = [row.count(b"c>") + row.count(b"/>") for row in xml.split(b"row>")]
         height, width = max(height, len(ends) // 2), width + max(ends)
     limits.check_limit(f"rows in {origin.name!r}", height, MAX_ROWS, "It is damaged.")

@@ -234,3 +234,20 @@ def test_other_formats_are_named(tmp_path):
     ]:
         with pytest.raises(ValueError, match=name):
             load_instance(write(tmp_path, content))
+
+
+@pytest.mark.parametrize("row", [2, 1500, 3000])
+def test_a_long_sheet_is_checked_in_every_part(tmp_path, row):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(data=[["impression", "ad", "weight"]])))
+    for k in range(2999):
+        book.active.append([f"t{k}", "x", 1.5])
+    book.save(path := tmp_path / "graph.xlsx")
+    assert load_instance(path).impression_labels == tuple(f"t{k}" for k in range(2999))
+    book.active[f"C{row}"] = "=1+1"
+    book.save(path)
+    with pytest.raises(ValueError, match=f"formula in C{row} has no stored result"):
+        load_instance(path)
+    book.active[f"XFD{row}"], book.active["A9999"] = "far right", "far down"
+    book.save(path)
+    with pytest.raises(TooLargeError, match="cells"):
+        load_instance(path)
