@@ -101,6 +101,15 @@ def test_decimal_money_is_exact(bid, budget, count):
     assert play(env, first_legal, seed=0) == pytest.approx(count * bid)
 
 
+@pytest.mark.parametrize("count", [2, 10, 137, 5000])
+def test_a_budget_of_whole_bids_fits_them_all_and_no_more(count):
+    rng = np.random.default_rng(count)
+    bids = np.append(rng.random(3000) * 10.0 ** rng.integers(-9, 9, 3000), [98 / 99, 1 / count])
+    for budgets, fitting in ((count * bids, count), (count * bids * (1 - 1e-8), count - 1)):
+        supply = Instance([bids], count, budgets=budgets).supply
+        assert (supply.stock // supply.costs == fitting).all()
+
+
 def test_arrivals_follow_each_steps_period():
     arrivals = sample_arrivals(BOTH, 20_000)
     for step in range(7):

@@ -67,9 +67,10 @@ def budget_supply(budgets: np.ndarray, ads: np.ndarray, weights: np.ndarray) -> 
     with np.errstate(divide="ignore", over="ignore"):
         places = np.where(budgets > 0, DIGITS - 1 - np.floor(np.log10(budgets)), 0)
         scale = 10.0 ** np.minimum(places, 300)
-        # The hundredth of a unit undoes the rounding of binary floats.
-        stock = np.floor(budgets * scale + 0.01).astype(np.int64)
-        costs = np.floor(np.minimum(weights * scale[ads], 1e18) + 0.01).astype(np.int64).clip(1)
+        # The slack undoes the rounding of binary floats. The budget's is the larger share, so
+        # bids that sum to it always fit.
+        stock = np.floor(budgets * scale * (1 + 1e-14)).astype(np.int64)
+        costs = np.minimum(weights * scale[ads] * (1 + 2e-15), 1e18).astype(np.int64).clip(1)
     fitting, divisors = costs <= stock[ads], stock.copy()
     np.gcd.at(divisors, ads[fitting], costs[fitting])
     divisors = divisors.clip(1)
