@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -53,6 +55,36 @@ def by_hand(instance, arrivals, rule):
 def test_balance_and_msvv_follow_their_formulas(instance, name, rule):
     expected = [by_hand(instance, episode, rule) for episode in sample_arrivals(instance, 30)]
     assert evaluate(make_agent(name, instance), instance, 30).rewards == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [
+        ("balance", lambda w, left, full: left),
+        ("msvv", lambda w, left, full: w * (1 - np.exp(float(-left / full)))),
+    ],
+)
+@pytest.mark.parametrize("seed", range(12))
+def test_ties_go_to_the_lowest_ad_where_money_is_no_decimal(name, rule, seed):
+    rng = np.random.default_rng(seed)
+    bids = rng.choice([Fraction(1, 3), Fraction(1, 2), Fraction(1, 7), Fraction(1)], (4, 3))
+    full = [Fraction(int(each)) for each in rng.integers(1, 4, 3)]
+    instance = Instance(bids.astype(float), 12, budgets=np.array(full, float))
+    expected = []
+    for episode in sample_arrivals(instance, 40):
+        left = list(full)
+        for row in bids[episode]:
+            if ads := [ad for ad in range(3) if row[ad] <= left[ad]]:
+                ad = max(ads, key=lambda ad: rule(row[ad], left[ad], full[ad]))
+                left[ad] -= row[ad]
+        expected.append(float(sum(full) - sum(left)))
+    assert evaluate(make_agent(name, instance), instance, 40).rewards == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["balance", "msvv"])
+def test_a_huge_ad_does_not_tie_the_others(name):
+    instance = Instance([[1, 2, 0], [0, 0, 1e15]], 1, [1, 0], budgets=[2, 5, 1e15])
+    assert evaluate(make_agent(name, instance), instance, exact=True).mean == 2
 
 
 def test_mirror_descent_moves_every_price_at_every_step():

@@ -15,22 +15,30 @@ class Balance(Agent):
 
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
         super().__init__(instance, seed)
-        budgets = self.instance.budgets
-        self.tolerance = 0.0 if budgets is None else 1e-14 * float(budgets.max())
+        problem, supply = self.instance, self.instance.supply
+        self._blur = np.zeros(problem.n_ads)  # how far dropped digits can move what an ad has left
+        if problem.budgets is not None and supply:
+            live, full = supply.costs <= supply.stock[problem.edge_ads], supply.stock * supply.units
+            ads, bids = problem.edge_ads[live], problem.edge_weights[live]
+            dropped = abs(bids - supply.costs[live] * supply.units[ads])
+            times = np.minimum(supply.stock[ads] // supply.costs[live] + 1, problem.horizon)
+            np.maximum.at(self._blur, ads, 2 * dropped * times)  # twice, for a mix of bids
+            self._blur += abs(problem.budgets - full) + 1e-15 * full
 
     def scores(self, turn: Turn) -> np.ndarray:
-        return turn.left
+        left, blur, most = turn.left, self._blur[turn.ads], np.zeros(len(turn))
+        np.maximum.at(most, turn.rows, left - blur)
+        return np.minimum(left + blur, most[turn.rows])  # all that may have the most are tied
 
 
 class MSVV(Agent):
     """The largest weight x (1 - exp(-share left)), so that a nearly spent ad bids less."""
 
-    def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
-        super().__init__(instance, seed)
-        self.tolerance = 1e-14 * self.instance.max_weight
+    may_discard, tolerance = False, 1e-10
 
     def scores(self, turn: Turn) -> np.ndarray:
-        return turn.weights * -np.expm1(-turn.share_left)
+        # In logarithms, ties are judged by ratio, whatever the weights of other edges.
+        return np.log(turn.weights) + np.log(-np.expm1(-turn.share_left))
 
 
 class MirrorDescent(Agent):
