@@ -88,3 +88,14 @@ def test_the_error_of_a_paired_share_is_its_spread_over_seeds():
     results = [offline_ratios(greedy, "cycle:n=10", 1000, seed) for seed in range(80)]
     spread = np.std([result.ratio_of_means for result in results], ddof=1)
     assert results[0].ratio_of_means_stderr == pytest.approx(spread, rel=0.25)
+
+
+@pytest.mark.parametrize("family", [False, True])
+def test_errors_of_tiny_weights_do_not_vanish(family):
+    def errors(unit):
+        graphs = [Instance(unit * np.c_[[1, w, 9]], 2, [0.5, 0.499, 0.001]) for w in (2, 3, 5)]
+        problem = graphs if family else graphs[0]
+        score = evaluate(make_agent("greedy", problem), problem, 100)
+        return [score.stderr / unit, score.margin() / unit]
+
+    assert errors(2.0**-700) == pytest.approx(errors(1))
