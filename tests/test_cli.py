@@ -19,6 +19,7 @@ from obm_baselines.cli import main
 from obm_baselines.experiments.plan import Settings, make_plan
 from obm_baselines.experiments.players import load_player
 from obm_gym import Instance, load_instance
+from obm_gym.ceilings.polyhedral.solver import LinearProgram, SolverError
 from obm_gym.ceilings.table import CEILINGS, CeilingMethod
 from oracles import WEIGHTED
 
@@ -316,6 +317,17 @@ def test_the_ratios_of_the_literature_are_shown_on_request(run):
         expected.worst_ratio,
     )
     assert "worst ratio" in printed.out
+
+
+def test_a_solver_that_fails_costs_its_own_rows_alone(run, monkeypatch):
+    def fail(*_):
+        raise SolverError("HiGHS gave up.")
+
+    monkeypatch.setattr(LinearProgram, "solve", fail)
+    printed = run("bench", "cycle:n=4", "--episodes", "20")
+    assert re.search(r"Left out: .*cover.*HiGHS gave up", printed.out)
+    assert re.search(r"^greedy +\d", printed.out, re.MULTILINE)
+    assert "Error: HiGHS gave up." in run("bench", "cycle:n=4", "--agents", "cover", status=2).err
 
 
 def test_what_is_not_valid_for_an_instance_is_left_out_with_the_reason(run):

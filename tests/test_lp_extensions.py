@@ -206,6 +206,11 @@ def test_rare_and_heavy_types_are_not_lost(instance):
         check_duals(instance, bound)
 
 
+def test_an_lp_that_presolve_calls_infeasible():
+    instance = Instance([[1], [2]], 3, [[0, 1], [1e-5, 1e-9], [0, 1]], capacities=2)
+    assert lp_bound(instance).value == pytest.approx(4)
+
+
 @pytest.mark.parametrize("cuts", FAMILIES)
 @pytest.mark.parametrize("horizon", [20, 3000])
 def test_a_run_cut_short_is_no_worse_than_a_trivial_bound(cuts, horizon):

@@ -18,6 +18,7 @@ from obm_baselines.experiments.reports import finite
 from obm_baselines.experiments.sweep import Cell, Outcome
 from obm_gym import Ceiling, Evaluation, Instance, TooLargeError, UnsupportedError
 from obm_gym.ceilings.families import over_members
+from obm_gym.ceilings.polyhedral.solver import SolverError
 from obm_gym.ceilings.table import CEILINGS, LP_CUTS
 from obm_gym.instances.episodes import FamilyEpisodes
 from obm_gym.instances.family import Family
@@ -54,7 +55,7 @@ def make_cell(
 def _unless_refused(run: Callable[[], Outcome]) -> Outcome:
     try:
         return run()
-    except (TooLargeError, UnsupportedError) as error:
+    except (TooLargeError, UnsupportedError, SolverError) as error:
         return Outcome({"refused": str(error)})
 
 

@@ -11,8 +11,8 @@ from scipy import sparse
 NOISE = 1e-12  # a smaller dual, in the model's own units, is rounding
 
 
-class SolverError(RuntimeError):
-    """HiGHS found no optimal solution."""
+class SolverError(RuntimeError, ValueError):
+    """HiGHS found no optimal solution. It is a ValueError too, as every refusal is."""
 
 
 class LinearProgram:
@@ -79,9 +79,12 @@ class LinearProgram:
         # HiGHS compares its limit with the time of all runs so far.
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         highs.run()
-        if highs.getModelStatus() not in (done.kOptimal, done.kTimeLimit):
-            highs.clearSolver()  # a stale basis is the usual cause
-            highs.run()
+        # A stale basis is the usual cause. Presolve can also err, beside tiny coefficients.
+        for presolve in ("choose", "off"):
+            if highs.getModelStatus() not in (done.kOptimal, done.kTimeLimit):
+                highs.setOptionValue("presolve", presolve)
+                highs.clearSolver()
+                highs.run()
         status = highs.getModelStatus()
         if status == done.kTimeLimit:
             return None
