@@ -128,7 +128,7 @@ def unseen(instance: Instance, episodes: float) -> tuple[float, float]:
     stake = float((weights * np.sqrt(np.minimum(np.cumsum(counts), 1))).max())
     rare = np.flatnonzero(counts < RARE)
     rare = rare[np.cumsum(counts[rare]) < RARE]  # more of them, together, are no longer rare
-    return math.hypot(*np.sqrt(counts[rare]) * weights[rare]), stake
+    return float(np.hypot.reduce(np.sqrt(counts[rare]) * weights[rare])), stake
 
 
 def standard_error(values: np.ndarray, members: np.ndarray | None = None) -> float:
@@ -139,7 +139,7 @@ def standard_error(values: np.ndarray, members: np.ndarray | None = None) -> flo
     if len(values) < 2:
         return math.nan
     power = math.frexp(float(abs(values).max()))[1]
-    values = np.ldexp(values, -power)  # exactly, so that squares neither vanish nor overflow
+    values = np.ldexp(values, -power)  # exactly, so that tiny values' squares do not vanish
     error = float(values.std(ddof=1)) / math.sqrt(len(values))
     if members is not None and (graphs := len(np.unique(members))) > 1:
         totals = np.bincount(members, values - values.mean())

@@ -112,7 +112,7 @@ def clean(text: str) -> str:
 def as_text(value: Any) -> str:
     """A typed value as the cell that a CSV export would hold. None and NaN are empty."""
     if isinstance(value, str):
-        return value.strip() if value.isascii() and type(value) is str else clean(str(value))
+        return clean(str(value))
     if type(value) is float:  # as most cells are, so it comes before the slow checks
         return "" if value != value else Exact(repr(value).removesuffix(".0"))
     if value is None:

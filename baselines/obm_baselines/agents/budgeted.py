@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from obm_gym import Agent, Turn
+from obm_gym import Agent, Instance, Turn
 from obm_gym.support import InstanceLike, positive_number
 
 
@@ -15,20 +15,26 @@ class Balance(Agent):
 
     def __init__(self, instance: InstanceLike, seed: int = 0) -> None:
         super().__init__(instance, seed)
-        problem, supply = self.instance, self.instance.supply
-        self._blur = np.zeros(problem.n_ads)  # how far dropped digits can move what an ad has left
-        if problem.budgets is not None and supply:
-            live, full = supply.costs <= supply.stock[problem.edge_ads], supply.stock * supply.units
-            ads, bids = problem.edge_ads[live], problem.edge_weights[live]
-            dropped = abs(bids - supply.costs[live] * supply.units[ads])
-            times = np.minimum(supply.stock[ads] // supply.costs[live] + 1, problem.horizon)
-            np.maximum.at(self._blur, ads, 2 * dropped * times)  # twice, for a mix of bids
-            self._blur += abs(problem.budgets - full) + 1e-15 * full
+        self._blur = _money_blur(self.instance)
 
     def scores(self, turn: Turn) -> np.ndarray:
         left, blur, most = turn.left, self._blur[turn.ads], np.zeros(len(turn))
         np.maximum.at(most, turn.rows, left - blur)
         return np.minimum(left + blur, most[turn.rows])  # all that may have the most are tied
+
+
+def _money_blur(instance: Instance) -> np.ndarray:
+    """How far the digits that the supply drops can move what each ad has left."""
+    blur, supply = np.zeros(instance.n_ads), instance.supply
+    if instance.budgets is None or supply is None:
+        return blur
+    fitting = supply.costs <= supply.stock[instance.edge_ads]
+    ads, costs = instance.edge_ads[fitting], supply.costs[fitting]
+    dropped = abs(instance.edge_weights[fitting] - costs * supply.units[ads])
+    times = np.minimum(supply.stock[ads] // costs + 1, instance.horizon)
+    np.maximum.at(blur, ads, 2 * dropped * times)  # twice, for a mix of bids
+    full = supply.stock * supply.units
+    return blur + (abs(instance.budgets - full) + 1e-15 * full)
 
 
 class MSVV(Agent):
