@@ -14,7 +14,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from obm_gym.core import Episodes
-from obm_gym.core.arrivals import Regimes
 from obm_gym.errors import checked_confidence
 
 Kind = Literal["exact", "proven", "sampled"]
@@ -258,9 +257,7 @@ def _unseen(episodes: Episodes, member: int) -> tuple[float, float]:
     weights, counts = weights[order], episodes.count / len(family) * expected[order]
     # A type that is not expected even once can only move the mean by less.
     stake = float((weights * np.sqrt(np.minimum(np.cumsum(counts), 1))).max())
-    if isinstance(source := episodes.source, Regimes):  # a missed regime brings a run of arrivals
-        leaving = 1 - source.transitions.diagonal()[source.start * episodes.count < RARE]
-        stake /= max(leaving.min(initial=1), 1 / source.lengths[member])
+    stake *= episodes.source.rare_run(member, episodes.count / RARE)
     rare = np.flatnonzero(counts < RARE)
     rare = rare[np.cumsum(counts[rare]) < RARE]  # more of them, together, are no longer rare
     return float(np.hypot.reduce(np.sqrt(counts[rare]) * weights[rare])), stake

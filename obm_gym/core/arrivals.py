@@ -16,7 +16,13 @@ from obm_gym.core.family import Family
 from obm_gym.core.instance import Instance
 from obm_gym.core.keys import random_bits
 from obm_gym.core.law import ArrivalLaw, DrawTable, arrival, joint_table
-from obm_gym.core.sequences import Sequences, checked_sequence, has_idle_steps, padded
+from obm_gym.core.sequences import (
+    Sequences,
+    check_own_types,
+    checked_sequence,
+    has_idle_steps,
+    padded,
+)
 from obm_gym.errors import UnsupportedError
 
 
@@ -65,6 +71,10 @@ class Arrivals:
     def expected(self, member: int) -> np.ndarray | None:
         """(n,) about how often each type comes in an episode, or None if that is not random."""
         return None
+
+    def rare_run(self, member: int, episodes: float) -> float:
+        """How many arrivals may come in one run that so many episodes are not expected to hold."""
+        return 1.0
 
     def repeats(self, numbers: np.ndarray) -> np.ndarray | None:
         """If some of those episodes replay the same record, the record of each."""
@@ -135,14 +145,14 @@ class Shifted(Arrivals):
     def __init__(self, family: Family, sigma: float) -> None:
         self.family, self.may_idle, self.lengths = family, family.may_idle, family.problem.horizons
         laws = [each.law for each in family]
-        rows = sparse.vstack([law.periods for law in laws], format="csr")
+        rows = [law.periods for law in laws]
         self._periods = _kernels().Forecasts(
             firsts=np.cumsum([0] + [law.n_periods for law in laws]),
             ends=np.concatenate([law.starts[1:] for law in laws]),
             busy=1 - np.concatenate([law.idle for law in laws]),
-            indptr=rows.indptr.astype(np.int64),
-            types=rows.indices.astype(np.int64),
-            chances=rows.data,
+            indptr=np.cumsum(np.concatenate([[0], *(np.diff(own.indptr) for own in rows)])),
+            types=np.concatenate([own.indices for own in rows], dtype=np.int64),
+            chances=np.concatenate([own.data for own in rows]),
         )
         # 16 random bits pick one of the lognormal's quantiles, far more quickly than exp would.
         self._quantiles = np.exp(sigma * ndtri((np.arange(2**16) + 0.5) / 2**16)).astype(np.float32)
@@ -182,6 +192,10 @@ class Regimes(Arrivals):
         # As if the regimes were equally likely, which errs towards a wider interval.
         return np.mean([law.expected() for law in self.laws[member]], axis=0)
 
+    def rare_run(self, member: int, episodes: float) -> float:
+        leaving = 1 - self.transitions.diagonal()[self.start * episodes < 1]
+        return 1 / max(leaving.min(initial=1), 1 / self.lengths[member])
+
     def chain(self, member: int) -> Chain:
         def move(step: int) -> Move:
             laws = self.laws[member]
@@ -208,15 +222,20 @@ class Orders(Arrivals):
             _kernels().shuffle(keys, drawn)
         return drawn
 
+    def own(self, member: int) -> np.ndarray:
+        """The member's types, with its own n for no arrival."""
+        types = self.orders.types[member, : self.lengths[member]]
+        return np.minimum(types, self.family[member].n_impressions)
+
     def expected(self, member: int) -> np.ndarray | None:
         n = self.family[member].n_impressions
-        return np.bincount(self.orders.types[member], minlength=n)[:n] if self.shuffle else None
+        return np.bincount(self.own(member), minlength=n)[:n] if self.shuffle else None
 
     def chain(self, member: int) -> Chain:
         if not self.shuffle:
-            moves = (Move(i[None], np.ones((1, 1))) for i in self.orders.types[member])
+            moves = (Move(i[None], np.ones((1, 1))) for i in self.own(member))
             return Chain(np.ones(1), 1, moves)
-        types, counts = np.unique(self.orders.types[member], return_counts=True)
+        types, counts = np.unique(self.own(member), return_counts=True)
         layers = np.ones(1)  # how many ways there are to have drawn 0, 1, ... of the types
         for count in counts:
             if (layers := np.convolve(layers, np.ones(min(count, 10_000) + 1))).max() > 1e9:
@@ -247,6 +266,8 @@ class Recorded(Arrivals):
     def draw(self, numbers: np.ndarray, keys: np.ndarray, members: np.ndarray) -> Sequences:
         rows = numbers % len(self.records.lengths)
         lengths = self.records.lengths[rows]
+        for k in np.unique(members) if self.family.padded else ():
+            check_own_types(self.family, self.records.types[rows[members == k]], k)
         return Sequences(self.records.types[rows, : lengths.max()], lengths)
 
     def repeats(self, numbers: np.ndarray) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""Instances of one shape, from which each episode draws one."""
+"""Instances from which each episode draws one."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -18,7 +18,7 @@ _MEMBER_DRAW = np.full(1, 2**62, np.uint64)  # an output of the episode's key th
 
 
 class Family(Sequence[Instance]):
-    """Instances with the same numbers of types, ads and steps. It is a sequence of them.
+    """A sequence of instances of any shapes. `n_impressions`, `n_ads` and `horizon` are the most.
 
     `load_family` makes one. A list of instances, or a spec such as "random:n=9,p=0.5,seed=0..99",
     is taken wherever a family is.
@@ -29,20 +29,16 @@ class Family(Sequence[Instance]):
     """
 
     single = False  # whether it stands for an instance that was given alone
+    padded = False  # whether the members' shapes differ, so that envs pad the smaller ones
 
     def __init__(self, members: Iterable[Instance], name: str = "") -> None:
         self.members = tuple(members)
         if not self.members:
             raise ValueError("The family is empty. Give at least one instance.")
         limits.check_limit("instances in a family", len(self), MAX_MEMBERS, "Use fewer.")
-        shapes = [(each.n_impressions, each.n_ads, each.horizon) for each in self.members]
-        for k, shape in enumerate(shapes):
-            if shape != shapes[0]:
-                raise ValueError(
-                    "The members of a family must have the same shape (types, ads, horizon), but "
-                    f"member 0 has {shapes[0]} and member {k} has {shape}."
-                )
-        self.n_impressions, self.n_ads, self.horizon = shapes[0]
+        shapes = {(each.n_impressions, each.n_ads, each.horizon) for each in self.members}
+        self.n_impressions, self.n_ads, self.horizon = map(max, zip(*shapes, strict=True))
+        self.padded = len(shapes) > 1
         self.name = name or f"{self.members[0].name} and {len(self) - 1:,} more"
         self.notes = tuple(dict.fromkeys(note for each in self for note in each.notes))
         self.may_idle = any(each.law.may_idle for each in self)
@@ -64,9 +60,10 @@ class Family(Sequence[Instance]):
         """The size and kind of the family, in one line."""
         kinds = ["weighted" if any(each.weighted for each in self) else "unweighted"]
         kinds += [f"with {EXTENSIONS[name]}" for name in self.extensions]
+        most = "up to " if self.padded else ""
         return (
-            f"{len(self):,} instances of {self.n_impressions:,} types and {self.n_ads:,} ads, "
-            f"{', '.join(kinds)}, horizon {self.horizon:,}"
+            f"{len(self):,} instances of {most}{self.n_impressions:,} types and {self.n_ads:,} "
+            f"ads, {', '.join(kinds)}, horizon {most}{self.horizon:,}"
         )
 
     @cached_property

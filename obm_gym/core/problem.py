@@ -63,7 +63,8 @@ class Problem(NamedTuple):
     """The graphs and supplies of K members, side by side. An instance is a family of one.
 
     Each member has n + 1 rows: one for each type, then one with no edges for "no arrival". Type i
-    of member k is row r = k (n + 1) + i, and owns edges `indptr[r]` to `indptr[r + 1] - 1`.
+    of member k is row r = k (n + 1) + i, and owns edges `indptr[r]` to `indptr[r + 1] - 1`. n and m
+    are the largest of any member. The others are padded with types and ads that have nothing.
     """
 
     n_types: int
@@ -79,19 +80,35 @@ def joined(members: Sequence[Problem]) -> Problem:
     """One problem that holds all of `members`, each of which is one instance."""
     if len(members) == 1:
         return members[0]
+    n, m = max(each.n_types for each in members), max(each.available.size for each in members)
     supply = None
     if any(each.supply for each in members):
-        once = np.ones(members[0].available.size, np.int64)
-        supplies = [each.supply or capacity_supply(once, each.ads) for each in members]
+        supplies = [_padded_supply(each, m) for each in members]
         supply = Supply(*map(np.concatenate, zip(*supplies, strict=True)))
-    degrees = [np.diff(each.indptr) for each in members]
+    degrees = [padded_to(np.diff(each.indptr), n + 1) for each in members]
     return Problem(
-        n_types=members[0].n_types,
+        n_types=n,
         horizons=np.concatenate([each.horizons for each in members]),
         # Read-only, as an instance's are, so that numba compiles one kernel for both.
         indptr=frozen(np.cumsum(np.concatenate([[0], *degrees])), np.int64),
         ads=frozen(np.concatenate([each.ads for each in members]), np.int64),
         weights=frozen(np.concatenate([each.weights for each in members]), np.float64),
-        available=np.concatenate([each.available for each in members]),
+        available=np.concatenate([padded_to(each.available, m) for each in members]),
         supply=supply,
     )
+
+
+def _padded_supply(member: Problem, m: int) -> Supply:
+    own = member.supply or capacity_supply(np.ones(member.available.size, np.int64), member.ads)
+    return own._replace(
+        stock=padded_to(own.stock, m),
+        cheapest=padded_to(own.cheapest, m, 1),
+        units=padded_to(own.units, m, 1),
+    )
+
+
+def padded_to(array: np.ndarray, width: int, filler: int = 0) -> np.ndarray:
+    """A copy of `array` whose last axis has that width."""
+    wider = np.full((*array.shape[:-1], width), filler, array.dtype)
+    wider[..., : array.shape[-1]] = array
+    return wider

@@ -66,7 +66,7 @@ class ShuffledArrivals(_Process):
     types: Any
 
     def _bind(self, family: Family) -> tuple[bound.Arrivals, str]:
-        order = checked_sequence(family, self.types, None, family.may_idle)
+        order = checked_sequence(family, self.types, range(len(family)), family.may_idle)
         return bound.Orders(family, [order] * len(family), shuffle=True), "shuffled"
 
 

@@ -53,20 +53,27 @@ def checked_rows(family: Family, rows: Any, members: Any, may_idle: bool) -> Seq
         array = np.atleast_2d(rows)
     except ValueError:
         raise ValueError(f"Rows of arrivals must all have the same length. {_ANY_LENGTH}") from None
-    if array.ndim != 2 or array.shape[1] != family.horizon or not len(array):
+    shapes = {(each.n_impressions, each.horizon) for each in _playing(family, members)}
+    if len(shapes) > 1:
         raise ValueError(
-            f"An episode has {family.horizon} arrivals, the horizon, but the arrivals have shape "
+            "The family's members differ in their types or horizons, so no row fits them all. Pick "
+            f'one member, as the reset option "instance" does. {_ANY_LENGTH}'
+        )
+    _, horizon = shapes.pop()
+    if array.ndim != 2 or array.shape[1] != horizon or not len(array):
+        raise ValueError(
+            f"An episode has {horizon} arrivals, the horizon, but the arrivals have shape "
             f"{np.shape(rows)}. To plan for another length, use instance.replace(horizon=...). "
             f"{_ANY_LENGTH} Probabilities go in obm_gym.IndependentArrivals(probabilities)."
         )
     types = checked_types(family, array, members, may_idle)
-    return Sequences(types, np.full(len(array), family.horizon))
+    return Sequences(types, np.full(len(array), horizon))
 
 
 def checked_types(family: Family, array: np.ndarray, members: Any, may_idle: bool) -> np.ndarray:
     """Types' numbers or labels as a new array of numbers, for those members or for any."""
     if array.dtype.kind in "UO" and all(isinstance(label, str) for label in array.flat):
-        playing = family if members is None else [family[k] for k in set(members)]
+        playing = _playing(family, members)
         if len({each.impression_labels for each in playing}) > 1:
             raise ValueError(
                 "The family's members label their types differently. Give the arrivals as numbers, "
@@ -81,4 +88,19 @@ def checked_types(family: Family, array: np.ndarray, members: Any, may_idle: boo
     if array.dtype.kind not in "iu" or array.min() < 0 or array.max() > last:
         bad = array[(array < 0) | (array > last)][0] if array.dtype.kind in "iu" else array.dtype
         raise ValueError(f"Arrivals must be whole numbers from 0 to {last}, or labels, not {bad}.")
+    for k in set(members) if family.padded and members is not None else ():
+        check_own_types(family, array, k)
     return np.array(array, dtype=np.int64, order="C")
+
+
+def check_own_types(family: Family, types: np.ndarray, member: int) -> None:
+    """Refuse a type that only pads the member to the family's size."""
+    n = family[member].n_impressions
+    if (padding := types[(types >= n) & (types < family.n_impressions)]).size:
+        raise ValueError(
+            f"Type {padding[0]} cannot arrive at member {member}, which has {n} types."
+        )
+
+
+def _playing(family: Family, members: Any) -> Sequence[Any]:
+    return family if members is None else [family[k] for k in set(members)]

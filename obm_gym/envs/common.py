@@ -46,9 +46,9 @@ class FixedError(AttributeError, ValueError):
 
 def _refuse_replacement(env: "Base", value: Any) -> None:
     raise FixedError(
-        "An env's instance cannot be replaced, nor its arrivals. To change graphs between "
-        "episodes, make the env with a family, such as instance=[first, second], and pick one with "
-        'reset(options={"instance": k}). Or make a new env.'
+        "An env's instance cannot be replaced, nor its arrivals. Make a new env. Or to vary them "
+        "between episodes, give arrivals= a function, or instance= a list, from which "
+        'reset(options={"instance": k}) picks.'
     )
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from obm_gym import limits
 from obm_gym.core import Family
-from obm_gym.core.problem import share_left
+from obm_gym.core.problem import padded_to, share_left
 from obm_gym.core.state import State, steps_left
 from obm_gym.envs.wrappers import Layout, without_discard
 from obm_gym.errors import one_of
@@ -95,7 +95,7 @@ class Observer:
     def _periods(self) -> tuple[np.ndarray, ...]:
         """Each member's first period, and each period's end, rates, and the arrivals after it."""
         laws = [each.law for each in self.family]
-        rates = [law.periods.toarray() for law in laws]
+        rates = [padded_to(law.periods.toarray(), self.n) for law in laws]
         totals = [np.diff(law.starts)[:, None] * own for law, own in zip(laws, rates, strict=True)]
         after = [np.cumsum(np.pad(own, ((0, 1), (0, 0)))[:0:-1], axis=0)[::-1] for own in totals]
         firsts = np.cumsum([0] + [law.n_periods for law in laws])

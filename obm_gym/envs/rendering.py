@@ -61,12 +61,13 @@ def render(
     """For each row, text in the mode "ansi", and an (H, W, 3) uint8 array in "rgb_array"."""
     frames = []
     for c, step in enumerate(state.steps.tolist()):
-        instance, i, remaining = family[state.members[c]], state.impressions[c], None
+        instance, remaining = family[state.members[c]], None
+        i, m = min(state.impressions[c], instance.n_impressions), instance.n_ads  # with no padding
         edges = np.arange(*instance.arrival_indptr[i : i + 2])
         options = edges[masks[c, instance.edge_ads[edges]] != 0]
         if state.stock is not None and instance.supply:
-            remaining = share_left(state.stock[c], instance.supply.stock)
-        taken, free = np.array(matches[c], np.int64), state.available[c] != 0
+            remaining = share_left(state.stock[c, :m], instance.supply.stock)
+        taken, free = np.array(matches[c], np.int64), state.available[c, :m] != 0
         scene = Scene(
             instance,
             int(i),

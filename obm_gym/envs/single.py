@@ -12,6 +12,7 @@ import numpy as np
 
 from obm_gym.core import Arrivals, arrivals_for
 from obm_gym.core.keys import draw_key, episode_keys
+from obm_gym.core.problem import padded_to
 from obm_gym.core.state import State, fits, spend
 from obm_gym.envs import common
 from obm_gym.envs.observations import KEYS, Observation
@@ -93,7 +94,7 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
         self._keyed_by: np.random.Generator | None = None
         self._key = np.uint64(0)
         self._episode = self._impression = self._steps = self._length = 0
-        self._indptr: list[int] = self._instance.arrival_indptr.tolist()
+        self._indptr: list[int] = []
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -118,13 +119,14 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
         self, member: int, key: Any, types: np.ndarray
     ) -> tuple[Observation, dict[str, Any]]:
         """Start an episode of those arrivals, which have been checked. For `reset` and scoring."""
-        if self._family.members[member] is not self._instance:
+        if self._family.members[member] is not self._instance or not self._indptr:
             self._instance = self._family.members[member]
-            self._indptr = self._instance.arrival_indptr.tolist()
+            rows, n_edges = self._family.n_impressions + 2, self._instance.n_edges
+            self._indptr = padded_to(self._instance.indptr, rows, n_edges).tolist()
         self._member, self._arrivals, self._steps, self._length = member, types, 0, len(types)
         self._episode_key, self._supply = key, self._instance.supply
         self._available = self._family.problem.available[member].copy()
-        self.stock = self._supply.stock.copy() if self._supply else None
+        self.stock = padded_to(self._supply.stock, len(self._available)) if self._supply else None
         self._history = self.observer.new_history(1)
         self.matches: dict[int, int] = {}  # the instance's edge that each step matched
         return self._advance(False)

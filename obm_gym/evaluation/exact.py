@@ -119,7 +119,7 @@ def decisions(
         # A hidden state costs about a twentieth of a decision.
         check_exact(envelope, min(most, 20 * MAX_DECISIONS / chain.hidden), remedy)
     trusted = is_ours(agent) and not isinstance(agent, Adapter)
-    check = None if trusted else MarkovCheck(agent, source, remedy)
+    check = None if trusted else MarkovCheck(agent, source, member, remedy)
     width = instance.n_ads + agent.memory_size + int(chain.hidden)
 
     # The chance of each stock, together with each hidden state.
@@ -140,13 +140,23 @@ def decisions(
                 hint_if_slow(agent, seconds)
             before, after = chance[span.start : span.stop], turn.state().take(rows)
             joint = (before @ odds).reshape(len(turn), -1)[rows] * shares[:, None]
-            outcome, hidden = step(instance.problem, after, actions), before[rows // len(types)]
+            outcome, hidden = _step(agent, after, actions), before[rows // len(types)]
             mass = joint.sum(axis=1)
             yield Decisions(at, turn, rows, actions, outcome, mass, hidden * shares[:, None])
             reached.append(_merge(_pack(after), joint))
         states, chance = _merge(*(np.concatenate(part) for part in zip(*reached, strict=True)))
     if check:
         check.verify()
+
+
+def _step(agent: Agent, state: State, actions: np.ndarray) -> Outcome:
+    """The step on the agent's own instance. An adapter may have chosen among padded actions."""
+    instance = agent.instance
+    if not isinstance(agent, Adapter) or agent.observer.m == instance.n_ads:
+        return step(instance.problem, state, actions)
+    outcome = step(instance.problem, state, np.minimum(actions, instance.n_ads))
+    outcome.results[(actions >= instance.n_ads) & (actions != agent.observer.m)] = INVALID
+    return outcome
 
 
 def score_exactly(agent: Agent, source: Arrivals | None = None, member: int = 0) -> Evaluation:

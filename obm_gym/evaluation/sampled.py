@@ -40,10 +40,13 @@ class Batch(NamedTuple):
     def of(cls, agent: Agent, episodes: Episodes) -> "Batch":
         """Episodes of the agent's instance, or for an adapter, of any members of its family."""
         noise = episode_keys(coin_key(episodes.key, agent.seed), episodes.numbers)
-        arrivals, keys, instance = episodes.draw(), episodes.keys(), agent.instance
-        if isinstance(agent, Adapter):
-            return cls(arrivals, episodes.members, keys, noise, episodes.family.problem)
-        return cls(arrivals, np.zeros_like(episodes.members), keys, noise, instance.problem)
+        (types, lengths), members = episodes.draw(), np.zeros_like(episodes.members)
+        problem = agent.instance.problem
+        if isinstance(agent, Adapter) and not agent.observer.family.single:
+            problem, members = episodes.family.problem, episodes.members
+        elif episodes.family.padded:  # "no arrival" has the member's own number
+            types = np.minimum(types, problem.n_types)
+        return cls(Sequences(types, lengths), members, episodes.keys(), noise, problem)
 
     def take(self, rows: Any) -> "Batch":
         arrivals = Sequences(*(array[rows] for array in self.arrivals))

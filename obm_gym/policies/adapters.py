@@ -97,6 +97,9 @@ def member_agents(
             # A subclass that replaces `act` is scored on what it really does.
             if getattr(own.act, "__func__", None) is Agent.act:
                 return own
+        if family.padded and (own is not player or isinstance(own, Agent)):  # it knows no padding
+            alone = _observer_for(own, as_family(family[k]), mask_discard, may_idle)
+            return Adapter(own, alone, 0, False, partial(OBMEnv, family[k]))
         observer = observer or _observer_for(own, family, mask_discard, may_idle)
         return Adapter(own, observer, k, own is player, env)
 
@@ -159,6 +162,7 @@ class Adapter(Agent):
     """A user's policy, `owner`, which is shown observations and not turns.
 
     Attributes:
+        observer: What it is shown. Its actions are those of that env, padding included.
         batched: Whether it answers many observations at once. If not, it may keep a state of its
             own, so it is shown one whole episode after another, in `env`.
         plays_all: Whether one batch may hold episodes of several members.

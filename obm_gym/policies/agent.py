@@ -9,7 +9,7 @@ from scipy import sparse
 from obm_gym.compiled import kernel
 from obm_gym.core import Instance
 from obm_gym.errors import whole_number
-from obm_gym.policies.turn import Turn, read_turns
+from obm_gym.policies.turn import Turn, read_turns, without_padding
 from obm_gym.readers.loading import InstanceLike, load_instance
 
 Kind = Literal["deterministic", "randomized", "history"]
@@ -147,6 +147,7 @@ class Agent:
         Returns:
             An int, or an array with an action for each row.
         """
+        observation, discard = without_padding(self.instance, observation)
         turns, steps, single = read_turns(self.instance, observation)
         actions = np.full(len(steps), self.instance.n_ads)
         if self.kind == "history":
@@ -158,6 +159,7 @@ class Agent:
             actions[rows] = _offered(turn, self.choose(self.tallied(turn)))
             if self._memory is not None:
                 self._memory[rows] = turn.memory
+        actions[actions == self.instance.n_ads] = discard
         return int(actions[0]) if single else actions
 
     def _refresh_memory(self, starting: np.ndarray) -> None:

@@ -34,8 +34,8 @@ def no_exact_value(reason: str, remedy: str) -> ValueError:
 class MarkovCheck:
     """Watches a user's agent while it is scored exactly."""
 
-    def __init__(self, agent: Agent, source: Arrivals, remedy: str) -> None:
-        self.agent, self.source, instance = agent, source, agent.instance
+    def __init__(self, agent: Agent, source: Arrivals, member: int, remedy: str) -> None:
+        self.agent, self.source, self.member, instance = agent, source, member, agent.instance
         self._refusal = partial(no_exact_value, remedy=remedy)
         self.owner = getattr(agent, "owner", agent)
         self.answers: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
@@ -93,14 +93,15 @@ class MarkovCheck:
 
     def _replay(self, agent: Adapter) -> None:
         env, source, family = agent.env, self.source, self.source.family
-        count = max(20, REPLAYED_STEPS // source.lengths[agent.member]) // len(family) + 1
+        count = max(20, REPLAYED_STEPS // source.lengths[self.member]) // len(family) + 1
         keys = episode_keys(seed_key(0), numbers := np.arange(count))
-        episodes = source.draw(numbers, keys, np.full(count, agent.member)).types
+        episodes = source.draw(numbers, keys, np.full(count, self.member)).types
+        n, m = agent.instance.n_impressions, agent.instance.n_ads
         for key, types in zip(keys, episodes, strict=True):
-            observation, _ = env._begin(agent.member, key, types)
-            for step, i in enumerate(types):
+            observation, _ = env._begin(agent.member, key, np.minimum(types, agent.observer.n))
+            for step, i in enumerate(np.minimum(types, n)):
                 state = observation["available"] if env.stock is None else env.stock
-                asked, answers = self.answers[step, state.tobytes()]
+                asked, answers = self.answers[step, state[:m].tobytes()]
                 if agent.ask(observation) != (expected := answers[asked.searchsorted(i)]):
                     raise self._refusal(FICKLE)
                 observation = env.step(expected)[0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from obm_gym.core import Instance, as_family
-from obm_gym.core.problem import share_left
+from obm_gym.core.problem import padded_to, share_left
 from obm_gym.core.state import State, resumed
 from obm_gym.core.step import legal_edges
 from obm_gym.envs.observations import Observer
@@ -100,11 +100,32 @@ class Turn:
 
     def observations(self, observer: Observer | None = None, member: int = 0) -> dict[str, Any]:
         """The turn as a batch of the env's observations, in fresh arrays."""
-        masks = np.zeros((len(self), self.instance.n_ads + 1), np.int8)
+        observer, state = observer or Observer(as_family(self.instance)), self.state()
+        masks = np.zeros((len(self), observer.m + 1), np.int8)
         masks[self.rows, self.ads] = 1
         masks[:, -1] = 1 if self.may_discard is None else self.may_discard
-        state = self.state()._replace(members=np.full(len(self), member))
-        return (observer or Observer(as_family(self.instance))).show(state, masks)
+        if observer.family.padded:
+            idle = self.impressions == self.instance.n_impressions
+            state = state._replace(
+                impressions=np.where(idle, observer.n, self.impressions),
+                available=padded_to(self.available, observer.m),
+                stock=None if self.stock is None else padded_to(self.stock, observer.m),
+            )
+        return observer.show(state._replace(members=np.full(len(self), member)), masks)
+
+
+def without_padding(instance: Instance, observation: Any) -> tuple[Any, int]:
+    """What a family's env shows of a smaller member, cut to its size, and the env's discard."""
+    m = instance.n_ads
+    if not isinstance(observation, Mapping) or {"available", "action_mask"} - observation.keys():
+        return observation, m
+    available, masks = np.asarray(observation["available"]), np.asarray(observation["action_mask"])
+    if masks.shape[-1] <= m + 1 or available[..., m:].any():
+        return observation, m
+    cut = {"available": available[..., :m], "action_mask": masks[..., [*range(m), -1]]}
+    if "remaining" in observation:
+        cut["remaining"] = np.asarray(observation["remaining"])[..., :m]
+    return {**observation, **cut}, masks.shape[-1] - 1
 
 
 def read_turns(
@@ -180,6 +201,7 @@ def read_observation(
     impressions = impressions.astype(np.int64).ravel()
     # Even where none is forecast, a step may have no arrival. Its mask then offers no ad.
     idle = np.atleast_2d(observation.get("action_mask", [1, 1]))[:, :-1].sum(axis=1) == 0
+    impressions = np.where(idle, np.minimum(impressions, n), impressions)  # a family's n is larger
     if not ((impressions >= 0) & (impressions < n + (instance.law.may_idle | idle))).all():
         raise ValueError(
             f"The observation's impression must be from 0 to {n - 1 + instance.law.may_idle}."

@@ -133,11 +133,12 @@ def _forecast_error(plan: Plan) -> float:
 
     That is a total variation. The halves make it see the order of arrivals, and not only their mix.
     """
-    n, horizon, errors = plan.family.n_impressions, plan.family.horizon, []
+    n, errors = plan.family.n_impressions, []
     count = int(np.clip(2e6 / (n + plan.source.lengths.max()), 1, min(plan.records or 200, 200)))
     episodes = Episodes.of(plan.family, count, plan.settings.seed, plan.source)
     for types, k in zip(episodes.draw().types, episodes.members, strict=True):
-        law, halves = plan.family[k].law, np.split(types, [horizon // 2])
+        law, n, horizon = plan.family[k].law, plan.family[k].n_impressions, plan.family[k].horizon
+        halves = np.split(types, [horizon // 2])
         later = law.expected(horizon // 2)
         counts = np.array([np.bincount(half, minlength=n)[:n] for half in halves])
         errors.append(abs(counts - [law.expected() - later, later]).sum() / (2 * horizon))
@@ -226,7 +227,7 @@ def _told_the_truth(name: str, problem: Any, arrivals: Any, **scoring: Any) -> O
     if isinstance(source, Independent):
         return _baseline(name, true_instances(source, name), **scoring)
     if isinstance(source, Orders):  # every episode has the same counts, so one agent plays all
-        truths = [source.truth(k, None, types) for k, types in enumerate(source.orders.types)]
+        truths = [source.truth(k, None, source.own(k)) for k in range(len(source.family))]
         truth = truths[0] if source.family.single else Family(truths)
         return _baseline(name, truth, arrivals=arrivals, **scoring)
 

@@ -199,6 +199,8 @@ def _build(
 ) -> tuple[LearnedAgent, Learner]:
     learner: Any
     mlp, version = None, earlier.format_version() if earlier else FORMAT_VERSION
+    if record.algorithm == "ppo" and Family(instances).padded:
+        raise ValueError("PPO needs instances of the same shape. The default, td, takes any.")
     if record.policy == "mlp":
         needed = mlp_architecture(arrivals_for(Family(instances), arrivals))
         mlp = earlier.architecture() if earlier else needed
