@@ -22,11 +22,14 @@ from .evaluation.regret import regret as regret
 from .evaluation.scoring import compare as compare
 from .evaluation.scoring import evaluate as evaluate
 from .evaluation.scoring import sample_arrivals as sample_arrivals
+from .evaluation.studies import study as study
+from .evaluation.traces import trace as trace
 from .evaluation.worst import worst_case as worst_case
 from .intervals import Ceiling as Ceiling
 from .intervals import Evaluation as Evaluation
 from .policies.agent import Agent as Agent
 from .policies.batch import BatchPolicy as BatchPolicy
+from .policies.matcher import Matcher as Matcher
 from .policies.turn import Turn as Turn
 from .polytope.facets import extreme_point as extreme_point
 from .polytope.facets import facets as facets

@@ -37,13 +37,18 @@ class Episodes:
 
     @classmethod
     def of(
-        cls, instance: Instance | Family, count: int | None, seed: int, arrivals: Any = None
+        cls,
+        instance: Instance | Family,
+        count: int | None,
+        seed: int,
+        arrivals: Any = None,
+        usual: int = USUAL_EPISODES,
     ) -> "Episodes":
-        """The first `count`. By default, each recorded episode once, or else 10,000."""
+        """The first `count`. By default, each recorded episode once, or else `usual`."""
         family = as_family(instance)
         source = arrivals_for(family, arrivals)
         if count is None:
-            count = len(source.records.lengths) if isinstance(source, Recorded) else USUAL_EPISODES
+            count = len(source.records.lengths) if isinstance(source, Recorded) else usual
         count = whole_number("episodes", count, 1)
         limits.check_limit("episodes", count, MAX_EPISODES, "Ask for fewer.")
         steps = count * int(source.lengths.max())

@@ -169,7 +169,7 @@ def load_source(source: Any, options: Mapping[str, Any], known: list[str]) -> In
         return load_instance_or_family(source, **options)
     stored = storage.parse_stamped(json.dumps(source).encode(), "instance", KIND, FORMAT_VERSION)
     if "saved" in stored:
-        members = [_decode(text) for text in stored["saved"]]
+        members = [decoded(text) for text in stored["saved"]]
         problem = Family(members, stored["name"]) if stored["family"] else members[0]
     else:
         problem = load_instance_or_family(stored["source"], **stored["options"])
@@ -196,7 +196,7 @@ def portable_arguments(arguments: Mapping[str, Any], played: Any = None) -> dict
         stored = {"source": source, "options": options, "fingerprint": played.fingerprint}
     else:
         stored = {"name": played.name, "family": isinstance(played, Family)}
-        stored["saved"] = [_encode(member) for member in as_family(played)]
+        stored["saved"] = [encoded(member) for member in as_family(played)]
     return plain | {"instance": storage.stamp(KIND, FORMAT_VERSION, stored)}
 
 
@@ -216,13 +216,14 @@ def _simple(name: str, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _encode(instance: Instance) -> str:
+def encoded(instance: Instance) -> str:
+    """The saved instance, as text that JSON can hold."""
     with tempfile.TemporaryDirectory() as folder:
         instance.save(path := Path(folder) / "instance")
         return base64.b64encode(path.read_bytes()).decode()
 
 
-def _decode(text: str) -> Instance:
+def decoded(text: str) -> Instance:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "instance").write_bytes(base64.b64decode(text))
         return read_saved(path)

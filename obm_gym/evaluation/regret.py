@@ -1,39 +1,49 @@
-"""Where an agent loses: its exact gap to the optimum, decision by decision."""
+"""Where an agent loses, decision by decision: exactly to the optimum, or by sampling to another."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from obm_gym import limits
 from obm_gym.ceilings.exact.hidden import HiddenDP
 from obm_gym.ceilings.exact.optimum import Optimum, solve_exactly
-from obm_gym.core import arrivals_for, as_family
+from obm_gym.core import Episodes, Instance, State, arrivals_for, as_family
 from obm_gym.core.arrivals import Arrivals, Independent
+from obm_gym.core.state import amounts_left
 from obm_gym.errors import whole_number
 from obm_gym.evaluation.exact import Decisions, decisions
+from obm_gym.evaluation.rollouts import Paired, roll_out, totals_by
+from obm_gym.evaluation.sampled import replay
+from obm_gym.intervals import sampled
 from obm_gym.policies.adapters import member_agents
+from obm_gym.policies.agent import Agent
 from obm_gym.policies.turn import Turn
 from obm_gym.readers.loading import InstanceLike, load_instance
 
-REMEDY = (
-    "regret needs an exact score. Look for the agent's mistakes on a smaller instance of the same "
-    "kind, or measure its gap to a baseline with compare."
-)
+REMEDY = "For a sampled regret at any size, pass against=, such as the baseline dynamic."
+USUAL_EPISODES = 2000
+ROLLOUT_STEPS = 20_000_000  # in all, by default; a tenth as many if the reference is a function
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mistake:
     """One state and a wrong action in it.
 
+    A sampled one stands for all the decisions with this type, action and better action. Its state
+    is the one in which that cost the most.
+
     Attributes:
         step: From 0.
         impression: The type in hand.
         available: The ads that could still take an edge.
         action: What the agent did: an ad, or m to discard.
-        best_action: What the optimal policy does.
-        probability: The chance that an episode meets this state and the agent acts so.
+        best_action: What the optimal policy does, or the reference.
+        probability: How often in an episode the agent meets this and acts so.
         loss: The expected reward that is lost when it does.
         left: Each ad's matches or money left, if there are capacities or budgets.
+        stderr: The standard error of `regret`.
     """
 
     step: int
@@ -44,6 +54,7 @@ class Mistake:
     probability: float
     loss: float
     left: tuple[float, ...] | None = None
+    stderr: float = 0.0
 
     @property
     def regret(self) -> float:
@@ -53,14 +64,20 @@ class Mistake:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regret:
-    """An agent's gap to the optimum, and where it arises.
+    """An agent's gap to the optimum or to a reference agent, and where it arises.
 
     Attributes:
-        optimum: The best expected reward.
+        optimum: The best expected reward, or the reference's.
         value: The agent's.
         table: (T, n) the expected reward lost at each step on each type. It sums to `gap`.
         mistakes: The costliest decisions, the worst first.
         arrivals: What really arrived, or None for the forecast.
+        by_ad: (m + 1,) the gap by the ad that the agent took. The last is for its discards.
+        episodes: How many were sampled, or 0 if all is exact.
+        stderr: The standard error of `gap`.
+        by_step_stderr: Those of `by_step`.
+        by_impression_stderr: Those of `by_impression`.
+        by_ad_stderr: Those of `by_ad`.
     """
 
     optimum: float
@@ -68,6 +85,12 @@ class Regret:
     table: np.ndarray = field(repr=False)
     mistakes: tuple[Mistake, ...] = field(repr=False)
     arrivals: str | None = None
+    by_ad: np.ndarray = field(repr=False)
+    episodes: int = 0
+    stderr: float = 0.0
+    by_step_stderr: np.ndarray = field(repr=False)
+    by_impression_stderr: np.ndarray = field(repr=False)
+    by_ad_stderr: np.ndarray = field(repr=False)
 
     @property
     def gap(self) -> float:
@@ -90,33 +113,115 @@ def regret(
     instance: InstanceLike,
     top: int = 10,
     *,
+    against: Any = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    rollouts: int | None = None,
     arrivals: Any = None,
     mask_discard: bool = False,
 ) -> Regret:
-    """Split the agent's gap to the optimum by step and type, and list its `top` worst decisions.
+    """Split the agent's gap by step, type and ad, and list its `top` worst decisions.
 
     Each decision loses the best action's value less its own, both followed by optimal play.
-    Weighted by how often the agent meets them, these losses sum exactly to the gap.
+    Weighted by how often the agent meets them, these losses sum exactly to the gap. With `against`,
+    that agent takes the optimal policy's place, and the losses are sampled. They are negative
+    where the agent does better.
 
     Args:
-        agent: Whatever `evaluate` can score exactly.
-        instance: One instance, small enough for the optimum and for an exact score.
-        top: How many mistakes to list.
-        arrivals: As for `evaluate` with `exact=True`. The gap is then to `optimum` with them.
-        mask_discard: As for `evaluate`.
+        agent: As for `evaluate`. Without `against`, it must have an exact score.
+        instance: One instance. Without `against`, it must be small enough for the optimum.
+        top: How many mistakes to list. A sampled one is listed only if it exceeds twice its error.
+        against: The reference, which is anything that `evaluate` takes.
+        episodes: How many to sample. Default: 2,000, or each row of `arrivals` once.
+        seed: As for `evaluate`.
+        rollouts: The most decisions to roll out. If the two agents differ in more, a random sample
+            stands for all. Default: 20 million / T.
+        arrivals: As for `evaluate`. The exact gap is then to `optimum` with them.
+        mask_discard: As for `evaluate`, and for the agent alone.
 
     Returns:
         The gap, its parts, and the worst mistakes.
     """
     family, top = as_family(load_instance(instance)), whole_number("top", top)
-    source, n = arrivals_for(family, arrivals), family.n_impressions
+    source = arrivals_for(family, arrivals)
     player = member_agents(agent, family, mask_discard, source.may_idle)(0)
+    if against is None:
+        if episodes is not None or rollouts is not None:
+            raise ValueError("episodes and rollouts are for a sampled regret. Give against= too.")
+        return _exact(player, source, top)
+    reference = member_agents(against, family, False, source.may_idle)(0)
+    if rollouts is None:
+        steps = ROLLOUT_STEPS / (1 if getattr(reference, "batched", True) else 10)
+        rollouts = max(100, int(steps / source.lengths[0]))
+    played = Episodes.of(family, episodes, seed, source, USUAL_EPISODES)
+    cells = int(source.lengths[0]) * family.n_impressions
+    limits.check_memory("The regret by step and type", 8 * cells, "Shorten the horizon.")
+    paired = roll_out(player, reference, played, whole_number("rollouts", rollouts, 1))
+    return _sampled(paired, played, top)
+
+
+def _sampled(paired: Paired, episodes: Episodes, top: int) -> Regret:
+    splits, n, m = paired.splits, episodes.family.n_impressions, episodes.family.n_ads
+    table, value = np.zeros((paired.actions.shape[1], n)), float(paired.rewards.mean())
+    # At a step with no arrival, only a masked action can differ, and its part is noise.
+    types = np.minimum(splits.impressions, n - 1)
+    np.add.at(table, (splits.steps, types), splits.parts / episodes.count)
+    by_ad, by_ad_stderr = totals_by(splits.actions, m + 1, splits, episodes)
+    return Regret(
+        optimum=value + float(paired.leads.mean()),
+        value=value,
+        table=table,
+        mistakes=tuple(_costliest(paired, episodes, top)),
+        arrivals=episodes.source.name,
+        by_ad=by_ad,
+        episodes=episodes.count,
+        stderr=sampled(paired.leads, episodes)["stderr"],
+        by_step_stderr=totals_by(splits.steps, len(table), splits, episodes)[1],
+        by_impression_stderr=totals_by(types, n, splits, episodes)[1],
+        by_ad_stderr=by_ad_stderr,
+    )
+
+
+def _costliest(paired: Paired, episodes: Episodes, top: int) -> Iterator[Mistake]:
+    """One rollout says little, so the splits are pooled by type, action and advice."""
+    splits, width = paired.splits, episodes.family.n_ads + 1
+    keys = (splits.impressions * float(width) + splits.actions) * width + splits.advice
+    distinct, groups = np.unique(keys, return_inverse=True)
+    means, errors = totals_by(groups, len(distinct), splits, episodes)
+    order = np.argsort(-means, kind="stable")
+    for group in order[(means > 2 * np.nan_to_num(errors))[order]][:top]:
+        own = np.flatnonzero(groups == group)
+        k = own[splits.parts[own].argmax()]
+        batch, step = paired.batch.take([splits.rows[k]]), int(splits.steps[k])
+        state = batch.start()
+        list(replay(batch, state, paired.actions[[splits.rows[k]], :step]))
+        yield Mistake(
+            step=step,
+            impression=int(splits.impressions[k]),
+            action=int(splits.actions[k]),
+            best_action=int(splits.advice[k]),
+            probability=len(own) / episodes.count,
+            loss=float(splits.parts[own].mean()),
+            stderr=float(errors[group]),
+            **_supply_left(episodes.instance, state, 0),
+        )
+
+
+def _supply_left(instance: Instance, state: State | Turn, row: int) -> dict[str, Any]:
+    """A mistake's `available` and `left`."""
+    left = tuple(amounts_left(instance.problem, state, row).tolist()) if instance.supply else None
+    return {"available": tuple(np.flatnonzero(state.available[row]).tolist()), "left": left}
+
+
+def _exact(player: Agent, source: Arrivals, top: int) -> Regret:
+    n, by_ad = source.family.n_impressions, np.zeros(source.family.n_ads + 1)
     table, value, mistakes, judge = np.zeros((source.lengths[0], n)), 0.0, [], None
     for taken in decisions(player, source, 0, REMEDY):
         judge = judge or _Judge(source)  # only once the agent has passed its checks
         gains, weights = judge.gains(taken)
         regrets = _regrets(taken, gains, weights, judge.tolerance)
         table[taken.step] += np.bincount(taken.turn.impressions[taken.rows], regrets, n)[:n]
+        by_ad += np.bincount(taken.actions, regrets, len(by_ad))
         value += float(taken.mass @ taken.outcome.rewards)
         for k in np.argsort(-regrets, kind="stable")[: min(top, np.count_nonzero(regrets))]:
             better = _best_action(taken, k, gains, weights[k], judge.tolerance)
@@ -130,6 +235,10 @@ def regret(
         table=table,
         mistakes=tuple(mistakes),
         arrivals=source.name,
+        by_ad=by_ad,
+        by_step_stderr=np.zeros(len(table)),
+        by_impression_stderr=np.zeros(n),
+        by_ad_stderr=np.zeros_like(by_ad),
     )
 
 
@@ -180,16 +289,13 @@ def _best_action(taken: Decisions, k: int, gains: Any, weights: Any, tolerance: 
 
 
 def _mistake(taken: Decisions, k: int, better: int, regret: float) -> Mistake:
-    turn, row, left = taken.turn, taken.rows[k], None
-    if turn.stock is not None and turn.instance.supply:
-        left = tuple((turn.stock[row] * turn.instance.supply.units).tolist())
+    turn, row = taken.turn, taken.rows[k]
     return Mistake(
         step=taken.step,
         impression=int(turn.impressions[row]),
-        available=tuple(np.flatnonzero(turn.available[row]).tolist()),
         action=int(taken.actions[k]),
         best_action=better,
         probability=float(taken.mass[k]),
         loss=float(regret / taken.mass[k]),
-        left=left,
+        **_supply_left(turn.instance, turn, row),
     )

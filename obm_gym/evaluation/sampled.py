@@ -2,10 +2,10 @@
 
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from obm_gym.compiled import check_interrupt, helper, kernel, spans, thread_map
 from obm_gym.core import Episodes, Problem, Sequences, State, start
@@ -16,6 +16,7 @@ from obm_gym.policies.adapters import Adapter, Agents
 from obm_gym.policies.agent import Agent
 from obm_gym.policies.batch import chosen_actions
 from obm_gym.policies.snapshot import is_ours
+from obm_gym.policies.tallies import retally, tally_of
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import map_members
 
@@ -25,6 +26,7 @@ SHORTCUT_SUPPORTS = {"capacities", "budgets", "periods"}
 BATCH_CELLS = 1_500_000  # episodes x (ads + tallies + steps) in a batch
 FEWEST_IN_BATCH, MOST_IN_BATCH = 16, 2048
 SLOW_SECONDS = 20  # for all the episodes of a function
+FREE = -1  # in place of a forced action
 
 
 class Batch(NamedTuple):
@@ -61,6 +63,7 @@ class Played(NamedTuple):
 
     edges: np.ndarray  # (episodes, steps) the edge of the batch's problem that matched, or NO_EDGE
     invalid_actions: int
+    actions: Any = None  # (episodes, steps) what the agent chose, unless it took its shortcut
 
 
 class Rollout:
@@ -72,15 +75,7 @@ class Rollout:
         if isinstance(agent, Adapter):
             self.state = self.state._replace(history=agent.observer.new_history(len(batch.keys)))
         self._shortest = batch.arrivals.lengths.min()
-        self._tallies, self._tally = np.empty((len(batch.keys), 0)), None
-        if agent.tally is not None:
-            tally, state = 1.0 * sparse.csr_array(agent.tally), self.state
-            by_stock = bool(agent.tally_stock) and state.stock is not None
-            counted = state.stock if by_stock else state.available
-            self._tallies = np.tile(np.asarray(counted[0] @ tally, np.float64), (len(counted), 1))
-            indices = (tally.indptr.astype(np.int64), tally.indices.astype(np.int64))
-            costs = batch.problem.supply.costs if by_stock else np.empty(0, np.int64)  # type: ignore[union-attr]
-            self._tally = _Tally(*indices, tally.data, costs)
+        self._tally, self._tallies = tally_of(agent, self.state)
 
     def choose(self) -> np.ndarray:
         """Put the next arrivals in hand, and return the agent's actions."""
@@ -107,15 +102,20 @@ class Rollout:
         check_interrupt()
         outcome = step(self.batch.problem, self.state, actions)
         if self._tally:
-            _retally(self.batch.problem, self.state, outcome.edges, self._tally, self._tallies)
+            retally(self.batch.problem, self.state, outcome.edges, self._tally, self._tallies)
         self.step += 1
         return outcome
 
 
-def play(agent: Agent, batch: Batch) -> Played:
-    """Whole episodes, by the quickest way that is right for the agent."""
-    if isinstance(agent, Adapter):
-        return _play_in_step(agent, batch) if agent.batched else _play_one_by_one(agent, batch)
+def play(agent: Agent, batch: Batch, forced: Any = None) -> Played:
+    """Whole episodes, by the quickest way that is right for the agent.
+
+    `forced` has, for each episode and step, an action to play in place of the agent's, or FREE.
+    """
+    if isinstance(agent, Adapter) and not agent.batched:
+        return _play_one_by_one(agent, batch, forced)
+    if isinstance(agent, Adapter) or forced is not None:
+        return _play_in_step(agent, batch, forced)
     instance, (types, lengths) = agent.instance, batch.arrivals
     if (lengths == instance.horizon).all() and SHORTCUT_SUPPORTS.issuperset(instance.extensions):
         edges = agent.play(types, batch.noise) if is_ours(agent) else _checked_play(agent, batch)
@@ -127,27 +127,67 @@ def play(agent: Agent, batch: Batch) -> Played:
     return played
 
 
-def _play_in_step(agent: Agent, batch: Batch) -> Played:
+def play_rows(
+    agent: Agent, batch: Batch, rows: np.ndarray, forced: Any = None, keep: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """The reward of each of those rows of a large batch, and if `keep`, what the agent chose.
+
+    `forced` gives `play` its forced actions, from a slice of `rows`.
+    """
+    steps = batch.arrivals.types.shape[1]
+    rewards, actions = np.empty(len(rows)), np.empty((len(rows) * keep, steps), np.int64)
+
+    def run(span: range) -> None:
+        own = slice(span.start, span.stop)
+        script = forced(own) if forced else np.full((len(span), steps), FREE)
+        played = play(agent, batch.take(rows[own]), script)
+        rewards[own] = edge_totals(played.edges, batch.problem.weights, False)[0]
+        if keep:
+            actions[own] = played.actions
+
+    list(thread_map(run, spans(len(rows), batch_size(agent, steps)), "episodes", agent.threaded))
+    return rewards, actions
+
+
+def replay(batch: Batch, state: State, actions: np.ndarray) -> Iterator[Outcome]:
+    """Play (episodes, steps) actions from the batch's start, `state`, which changes in place."""
+    for at in range(actions.shape[1]):
+        state.impressions[:] = batch.arrivals.types[:, at]
+        yield step(batch.problem, state, actions[:, at])
+
+
+def _play_in_step(agent: Agent, batch: Batch, forced: Any = None) -> Played:
     rollout, shape = Rollout(agent, batch), batch.arrivals.types.shape[::-1]
     results, edges = np.empty(shape, np.int8), np.empty(shape, np.int64)
+    chosen = None if forced is None else np.empty_like(forced)
     for at in range(len(edges)):
-        results[at], edges[at], _ = rollout.advance(rollout.choose())
-    return Played(np.ascontiguousarray(edges.T), int(np.count_nonzero(results == INVALID)))
+        actions = rollout.choose()
+        if chosen is not None:
+            chosen[:, at], actions = (
+                actions,
+                np.where(forced[:, at] == FREE, actions, forced[:, at]),
+            )
+        results[at], edges[at], _ = rollout.advance(actions)
+    return Played(np.ascontiguousarray(edges.T), int(np.count_nonzero(results == INVALID)), chosen)
 
 
-def _play_one_by_one(agent: Adapter, batch: Batch) -> Played:
+def _play_one_by_one(agent: Adapter, batch: Batch, forced: Any) -> Played:
     """Each episode from start to end, through the env itself."""
     env, problem, invalid = agent.env, batch.problem, 0
     edges = np.full(batch.arrivals.types.shape, NO_EDGE)
+    chosen = np.full_like(edges, agent.observer.m)
     for row, (types, length) in enumerate(zip(*batch.arrivals, strict=True)):
         member = int(batch.members[row])
         observation, _ = env._begin(member, batch.keys[row], types[:length])
-        for _ in range(length):
-            observation, *_, info = env.step(agent.ask(observation))
+        for at in range(length):
+            action = chosen[row, at] = agent.ask(observation)
+            if forced is not None and forced[row, at] != FREE:
+                action = forced[row, at]
+            observation, *_, info = env.step(action)
             invalid += info["invalid_action"]
         first = problem.indptr[member * (problem.n_types + 1)]  # the member's edge 0
         edges[row, list(env.matches)] = [first + edge for edge in env.matches.values()]
-    return Played(edges, invalid)
+    return Played(edges, invalid, chosen)
 
 
 def _checked_play(agent: Agent, batch: Batch) -> np.ndarray | None:
@@ -201,26 +241,6 @@ def _first_illegal(problem: Problem, state: State, types: Any, edges: Any) -> tu
     return -1, -1
 
 
-class _Tally(NamedTuple):
-    """`Agent.tally` by rows, and the edges' costs if it counts stock and not available ads."""
-
-    indptr: np.ndarray
-    columns: np.ndarray
-    amounts: np.ndarray
-    costs: np.ndarray
-
-
-@helper
-def _retally(problem: Problem, state: State, edges: Any, tally: _Tally, tallies: Any) -> None:
-    """Take each match's cost, or its ad if that is now used up, out of the tallies."""
-    for row in range(len(edges)):
-        if edges[row] != NO_EDGE:
-            ad = problem.ads[edges[row]]
-            gone = tally.costs[edges[row]] if len(tally.costs) else 1 - state.available[row, ad]
-            for k in range(tally.indptr[ad], tally.indptr[ad + 1] if gone else 0):
-                tallies[row, tally.columns[k]] -= gone * tally.amounts[k]
-
-
 class _Totals(NamedTuple):
     """Sums over episodes. The last two are by edge, and are not kept for a family."""
 
@@ -262,7 +282,7 @@ def _play_all(agent: Agent, episodes: Episodes, totals: _Totals) -> tuple[np.nda
 
     def run(span: range) -> tuple[np.ndarray, _Totals]:
         batch = Batch.of(agent, episodes[span])
-        (edges, invalid), problem = play(agent, batch), batch.problem
+        (edges, invalid, _), problem = play(agent, batch), batch.problem
         rewards, matches = edge_totals(edges, problem.weights, by_edge := episodes.family.single)
         squares = _squared_matches(edges, len(matches)) if by_edge and problem.supply else 0
         return rewards, _Totals(invalid, matches, squares)

@@ -81,15 +81,14 @@ class Agent:
 
     def choose(self, turn: Turn) -> np.ndarray:
         """The action of each row: an ad, or m to discard."""
-        scores = self._scores(turn)
+        scores, discard = self._scores(turn), self.instance.n_ads
         if self.kind == "randomized":
-            picks = draw_options(turn.offsets, scores, turn.noise)
-        else:
-            picks = _best(turn.offsets, scores, float(self.tolerance), bool(self.may_discard))
-            if turn.may_discard is not None:
-                forced = _best(turn.offsets, scores, float(self.tolerance), False)
-                picks = np.where(turn.may_discard, picks, forced)
-        return np.append(turn.ads, self.instance.n_ads)[picks]
+            return np.append(turn.ads, discard)[draw_options(turn.offsets, scores, turn.noise)]
+        options = (turn.offsets, turn.ads, discard, scores, float(self.tolerance))
+        actions = _best(*options, bool(self.may_discard))
+        if turn.may_discard is None:
+            return actions
+        return np.where(turn.may_discard, actions, _best(*options, False))
 
     def chances(self, turn: Turn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every (row, action) that may be chosen, and its probability."""
@@ -108,9 +107,7 @@ class Agent:
         scores = np.ascontiguousarray(self.scores(turn), np.float64)
         if scores.shape != turn.ads.shape:
             raise ValueError(f"Give one score per option: {len(turn.ads)}, not {scores.shape}.")
-        lowest = scores.min(initial=0)
-        unfit_odds = self.kind == "randomized" and (lowest < 0 or np.isinf(scores.sum()))
-        if np.isnan(lowest) or unfit_odds:
+        if _unfit(scores, self.kind == "randomized"):
             raise ValueError(
                 "A score is NaN, or a randomized agent's is negative or infinite. Mend `scores`."
             )
@@ -182,25 +179,33 @@ def _offered(turn: Turn, actions: np.ndarray) -> np.ndarray:
     discard = turn.instance.n_ads
     allowed = (actions == discard) & turn.may_discard
     allowed[turn.rows[turn.ads == actions[turn.rows]]] = True
-    heaviest = np.append(turn.ads, discard)[_best(turn.offsets, turn.weights, 0.0, False)]
+    heaviest = _best(turn.offsets, turn.ads, discard, turn.weights, 0.0, False)
     return np.where(allowed, actions, heaviest)
 
 
 @kernel
+def _unfit(scores: np.ndarray, are_odds: bool) -> bool:
+    unfit = False
+    for score in scores:
+        unfit |= np.isnan(score) | (are_odds & ((score < 0) | (score > 1e300)))
+    return unfit
+
+
+@kernel
 def _best(
-    offsets: np.ndarray, scores: np.ndarray, tolerance: float, may_discard: bool
+    offsets: Any, ads: Any, discard: int, scores: Any, tolerance: float, may_discard: bool
 ) -> np.ndarray:
-    picks = np.empty(len(offsets) - 1, np.int64)
-    for row in range(len(picks)):
-        top, picks[row] = -np.inf, -1
+    actions = np.empty(len(offsets) - 1, np.int64)
+    for row in range(len(actions)):
+        top, actions[row] = -np.inf, discard
         for k in range(offsets[row], offsets[row + 1]):
             top = scores[k] if scores[k] > top else top
         if offsets[row] < offsets[row + 1] and (top >= -tolerance or not may_discard):
             k = offsets[row]
             while scores[k] < top - tolerance:
                 k += 1
-            picks[row] = k
-    return picks
+            actions[row] = ads[k]
+    return actions
 
 
 @kernel

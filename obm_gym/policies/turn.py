@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from obm_gym.core import Instance, as_family
-from obm_gym.core.problem import padded_to, share_left
+from obm_gym.core.problem import padded_to
 from obm_gym.core.state import State, resumed
 from obm_gym.core.step import legal_edges
 from obm_gym.envs.observations import Observer
@@ -49,12 +49,13 @@ class Turn:
         available: np.ndarray,
         steps_left: int,
         stock: np.ndarray | None = None,
+        options: Any = None,  # (offsets, rows, edges), if the caller has them already
     ) -> None:
         if instance.supply and stock is None:
             raise ValueError("With capacities or budgets, a turn needs the stock that is left.")
         self.instance, self.steps_left = instance, steps_left
         self.impressions, self.available, self.stock = impressions, available, stock
-        self.offsets, self.rows, self.edges = legal_edges(instance.problem, self.state())
+        self.offsets, self.rows, self.edges = options or legal_edges(instance.problem, self.state())
         self.ads = instance.edge_ads[self.edges]
 
     def state(self) -> State:
@@ -93,7 +94,7 @@ class Turn:
         """(options,) the same, as a share of the ad's capacity or budget."""
         if self.stock is None or not self.instance.supply:
             return np.ones(len(self.ads))
-        return share_left(self.stock[self.rows, self.ads], self.instance.supply.stock[self.ads])
+        return self.stock[self.rows, self.ads] / self.instance.supply.stock[self.ads]
 
     def __len__(self) -> int:
         return len(self.impressions)
@@ -101,9 +102,6 @@ class Turn:
     def observations(self, observer: Observer | None = None, member: int = 0) -> dict[str, Any]:
         """The turn as a batch of the env's observations, in fresh arrays."""
         observer, state = observer or Observer(as_family(self.instance)), self.state()
-        masks = np.zeros((len(self), observer.m + 1), np.int8)
-        masks[self.rows, self.ads] = 1
-        masks[:, -1] = 1 if self.may_discard is None else self.may_discard
         if observer.family.padded:
             idle = self.impressions == self.instance.n_impressions
             state = state._replace(
@@ -111,7 +109,14 @@ class Turn:
                 available=padded_to(self.available, observer.m),
                 stock=None if self.stock is None else padded_to(self.stock, observer.m),
             )
-        return observer.show(state._replace(members=np.full(len(self), member)), masks)
+        state = state._replace(members=np.full(len(self), member))
+        return observer.show(state, self._masks(observer.m))
+
+    def _masks(self, m: int) -> np.ndarray:
+        masks = np.zeros((len(self), m + 1), np.int8)
+        masks[self.rows, self.ads] = 1
+        masks[:, -1] = 1 if self.may_discard is None else self.may_discard
+        return masks
 
 
 def without_padding(instance: Instance, observation: Any) -> tuple[Any, int]:

@@ -211,10 +211,19 @@ def make_agent(name: str, instance: FamilyLike, seed: int = 0, **options: Any) -
     with suppress(TypeError):  # a user's maker need not take a seed
         inspect.signature(baseline.make).bind_partial(seed=seed)
         options["seed"] = seed
-    make = partial(baseline.make, **options)
+    make = partial(_made, baseline, options)
     if isinstance(problem, Family):
         return MemberAgents(make, problem, reads_forecast=baseline.knows == PROBABILITIES)
     return make(problem)
+
+
+def _made(baseline: Baseline, options: dict[str, Any], instance: Instance) -> Any:
+    agent = baseline.make(instance, **options)
+    if baseline.name in BASELINES.built_in and not hasattr(agent, "fingerprint"):
+        agent.fingerprint = " ".join(
+            [baseline.name, *(f"{k}={options[k]}" for k in sorted(options))]
+        )
+    return agent
 
 
 def register_baseline(

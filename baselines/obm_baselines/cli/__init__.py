@@ -8,6 +8,7 @@ import typer
 from obm_baselines.cli import commands
 from obm_baselines.cli.learning import train
 from obm_baselines.cli.options import expand
+from obm_baselines.cli.studies import study
 
 app = typer.Typer(
     add_completion=False,
@@ -16,8 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name in ("bench", "solve", "train", "regret", "worst", "render", "reproduce", "info"):
-    app.command()(expand(train if _name == "train" else getattr(commands, _name)))
+for _name in ("bench", "solve", "train", "study", "regret", "worst", "render", "reproduce", "info"):
+    app.command()(expand({"train": train, "study": study}.get(_name) or getattr(commands, _name)))
 app.command("list")(expand(commands.list_methods))
 
 

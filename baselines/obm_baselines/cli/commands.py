@@ -1,7 +1,7 @@
 """The commands, apart from train."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +12,7 @@ from obm_baselines.cli.options import DEFAULT_INSTANCE, OneAgent, Output, Readin
 from obm_baselines.experiments.settings import Planning, Playing, Running, names
 
 EPISODE = Path("episode.gif")
+TRACED_EPISODES = 20
 _WITH_SCARCITY = OneAgent(agent="scarcity")
 # The baselines that a picture shows unless --agents picks them. All would be too many to read.
 DRAWN = names("learned,adaptive,dynamic,resolve,scarcity,mirror-descent,msvv,greedy,ranking")
@@ -24,6 +25,11 @@ class Shown(Output):
     summary: Annotated[bool, "Print only the summary tables."] = False
     plot: Annotated[
         Path | None, "Draw the shares against the forecast's error: .png, .svg or .pdf."
+    ] = None
+    trace: Annotated[
+        list[Path] | None,
+        "Write every step to a .csv, or draw each ad's spending in a .png, .svg or .pdf. Scores "
+        f"are then sampled, by default on {TRACED_EPISODES} episodes or one pass of a log.",
     ] = None
 
 
@@ -39,22 +45,56 @@ def bench(
     """Score agents against the ceilings."""
     from obm_baselines.cli import console
     from obm_baselines.experiments.plan import TOLD, Settings
+    from obm_gym.errors import one_of
 
+    if out.trace:
+        if playing.exact:
+            raise ValueError("--trace needs sampled episodes. Leave out --exact.")
+        for path in out.trace:
+            one_of("suffix of --trace", path.suffix.lower(), (".csv", ".png", ".svg", ".pdf"))
+        episodes = planning.episodes or (1 if what.replay else TRACED_EPISODES)
+        playing, planning = replace(playing, exact=False), replace(planning, episodes=episodes)
     offline = ["offline"] if out.plot else []
     settings = Settings(**asdict(playing), **asdict(planning), extra_ceilings=offline)
     sources = what.instances or ([] if what.suite else [DEFAULT_INSTANCE])
     inputs = [*sources, *settings.named_agents, what.replay]
-    console.check_targets(out, reading, inputs, figure=out.plot)
+    console.check_targets(out, reading, inputs, out.trace or (), out.plot)
     pairs = console.read_pairs(sources, what, reading)
+    if out.trace and len(pairs) > 1:
+        raise ValueError("--trace takes one instance or family, under one kind of arrivals.")
     if out.plot and not all(arrivals for _, arrivals in pairs):
         raise ValueError("--plot needs a wrong forecast, such as --arrivals shift:sigma=0,1,2.")
     boards = console.show_boards("bench", pairs, settings, running, out)
+    if out.trace:
+        _trace(*pairs[0], boards[0], settings, out.trace)
     if out.plot:
         from obm_baselines.experiments.plots import plot_shares
 
         usual = DRAWN if settings.agents is None or "all" in settings.agents else ()
         plot_shares(boards, [*settings.named_agents, *usual, TOLD], out.plot)
         console.say(f"Drew {out.plot}")
+
+
+def _trace(problem: Any, arrivals: Any, board: Any, settings: Any, paths: list[Path]) -> None:
+    """Play the board's episodes again, for the agents that were named, or else for all."""
+    from obm_baselines.cli import console
+    from obm_baselines.experiments import listings, players, plots, reports
+    from obm_gym import trace
+
+    traces, seed = {}, settings.seed
+    with console.progress():
+        for row in board["agents"]:
+            if "told" not in row and (name := row["name"]) in (settings.named_agents or [name]):
+                agent = console.agent_for(name, problem, seed)
+                players.seed_generators(seed)
+                shared = {"arrivals": arrivals, "mask_discard": settings.mask_discard}
+                traces[name] = trace(agent, problem, row["episodes"], seed, **shared)
+    for path in paths:
+        if path.suffix.lower() == ".csv":
+            reports.write_text(path, listings.trace_csv(traces))
+        else:
+            plots.plot_spending(traces, path)
+        console.say(f"Wrote {path}")
 
 
 @dataclass(frozen=True)
@@ -129,32 +169,60 @@ def reproduce(
     console.say(f"Drew {plot}")
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """What makes `regret` sample, even where it could be exact."""
+
+    against: Annotated[str | None, "The reference agent. Default: the strongest baseline."] = None
+    episodes: Annotated[int | None, "Episodes to sample. Default: by the size."] = None
+
+
 def regret(
     *,
     who: OneAgent,
     arrivals: options.OneArrivals = None,
+    sampling: Sampling,
     top: Annotated[int, "How many of the costliest decisions to list."] = 10,
     plot: Annotated[Path | None, "Draw it: .png, .svg or .pdf."] = None,
     out: Output,
     reading: Reading,
 ) -> None:
-    """Split an agent's exact gap to the optimum by step and by type."""
+    """Split an agent's gap by step, type and ad: to the optimum if that fits, or to a baseline."""
     from obm_baselines.cli import console
-    from obm_baselines.experiments import listings, plots
+    from obm_baselines.experiments import plots, regrets
+    from obm_gym import TooLargeError, UnsupportedError
     from obm_gym import regret as split
-    from obm_gym.ceilings.exact.optimum import optimum_cost
 
-    console.check_targets(out, reading, [who.instance, who.agent], figure=plot)
+    against, result, why = sampling.against, None, ""
+    console.check_targets(out, reading, [who.instance, who.agent, against], figure=plot)
     problem = console.read(who.instance, reading)
-    if not arrivals:
-        optimum_cost(problem, policy=True)  # refuses before the agent is prepared
-    with console.playing(who, problem) as agent:
-        result = split(agent, problem, top, arrivals=arrivals, mask_discard=who.mask_discard)
-    console.emit(listings.regret_report(who.agent, problem, arrivals, result, who.seed), out)
+    shared: Any = {"arrivals": arrivals, "mask_discard": who.mask_discard, "seed": who.seed}
+    if sampling == Sampling():
+        with console.playing(who, problem) as agent:
+            try:
+                result = split(agent, problem, top, **shared)
+            except (TooLargeError, UnsupportedError):
+                why = "An exact split is out of reach here. "
+            except ValueError as error:
+                if not hasattr(error, "reason"):
+                    raise
+                why = f"There is no exact split, because {error.reason}. "
+    if result is None:
+        with console.playing(who, problem) as agent:  # a fresh one, which no question has upset
+            if not against:
+                against = regrets.strongest(problem, arrivals, who.agent)
+                why += f"{against} is the strongest other baseline that is quick here."
+            reference = console.agent_for(against, problem, who.seed)
+            episodes, shared["rollouts"] = regrets.effort(against, reference, problem)
+            shared["episodes"] = episodes if sampling.episodes is None else sampling.episodes
+            result = split(agent, problem, top, against=reference, **shared)
+    settings = {"agent": who.agent, "seed": who.seed, "against": against, "why": why}
+    console.emit(regrets.regret_report(problem, result, settings), out)
     if plot:
         where = f"{problem.name} under {arrivals}" if arrivals else problem.name
-        title = f"Where {who.agent} loses {max(result.gap, 0):.4g} to the optimum on {where}"
-        plots.plot_regret(result.table, problem, title, plot)
+        gap = f"{round(result.gap, 12) + 0.0:.4g}" + (f" ± {result.stderr:.2g}" if against else "")
+        title = f"Where {who.agent} loses {gap} to {against or 'the optimum'} on {where}"
+        plots.plot_regret(result, problem, title, plot)
         console.say(f"Drew {plot}")
 
 

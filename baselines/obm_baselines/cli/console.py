@@ -23,7 +23,7 @@ from obm_baselines.experiments.sweep import Runner
 from obm_gym import Instance, ReadingWarning, RecordedArrivals, load_instance, report_progress
 from obm_gym.core.suites import suite
 from obm_gym.errors import one_of, positive_number, printable
-from obm_gym.readers.loading import load_instance_or_family
+from obm_gym.readers.loading import load_family, load_instance_or_family
 from obm_gym.readers.logs import read_noted_arrivals
 from obm_gym.storage import check_output
 
@@ -77,6 +77,12 @@ def read_pairs(sources: list[str], what: Problems, reading: Reading) -> list[tup
     pairs: list[Any] = [(read(source, reading, families=True), None) for source in sources]
     for name, (spec, own) in (suite(what.suite, arrivals=True) if what.suite else {}).items():
         pairs.append((read(spec, reading).replace(name=name), own))
+    if what.together:
+        if any(own for _, own in pairs):
+            raise ValueError(
+                "This suite gives each instance its own arrivals. Leave out --together."
+            )
+        pairs = [(together([problem for problem, _ in pairs]), None)]
     asked = [spec for text in what.arrivals or () for spec in _each_spec(text)]
     return [(problem, spec) for problem, own in pairs for spec in asked or [own]]
 
@@ -117,14 +123,23 @@ def _replayed(source: str, what: Problems, reading: Reading) -> tuple[Any, Any]:
     return instance, RecordedArrivals(types[: count * steps].reshape(count, steps))
 
 
+def together(problems: list[Any]) -> Any:
+    """One family of all those instances and families, or the only one."""
+    return problems[0] if len(problems) == 1 else load_family(problems)
+
+
+def agent_for(name: str, problem: Any, seed: int) -> Any:
+    """A baseline, or the user's own agent."""
+    if name in BASELINES:
+        return make_agent(name, problem, seed)
+    return load_player(name, problem, seed).agent
+
+
 @contextmanager
 def playing(who: OneAgent, instance: Instance) -> Iterator[Any]:
     """The agent. While it is in use, progress is shown, and an error in its code is bad input."""
     with progress():
-        if who.agent in BASELINES:
-            agent = make_agent(who.agent, instance, who.seed)
-        else:
-            agent = load_player(who.agent, instance, who.seed).agent
+        agent = agent_for(who.agent, instance, who.seed)
         with nullcontext() if who.agent in BASELINES.built_in else blame(who.agent):
             yield agent
 

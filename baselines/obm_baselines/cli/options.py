@@ -34,6 +34,7 @@ class Problems:
 
     instances: ManyInstances = None
     suite: Annotated[str | None, "small-v1, standard-v1, hard-v1 or shift-v1."] = None
+    together: Annotated[bool, "Score the instances as one family, whatever their shapes."] = False
     arrivals: Annotated[
         list[str] | None,
         Option(metavar="SPEC", help=f"{_ARRIVALS_HELP} Repeat it, or list values: sigma=0,1,2."),

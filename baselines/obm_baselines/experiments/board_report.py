@@ -12,6 +12,9 @@ from obm_gym.ceilings.table import CEILINGS
 from obm_gym.errors import counted
 
 _NOT_IN_CSV = ("options", "by_member")
+CAPTION = (
+    "Each ± is one standard error, enlarged where a rare episode or graph may have been missed."
+)
 
 
 def board_report(
@@ -80,6 +83,8 @@ def _agents(board: Board, title: str, ratios: bool) -> Table:
             )
         if row.get("kept"):
             notes.append(f"On the forecast, {row['baseline']} earns {_share(row, 'kept')} as much.")
+    if any("±" in cell for row in rows for cell in row):
+        notes.append(CAPTION)
     if "members" in board["instance"]:
         notes.append("Errors are taken across the graphs, even where each graph's score is exact.")
     # An agent may have the same name as a ceiling.
@@ -104,6 +109,8 @@ def _ceilings(board: Board, title: str, command: str) -> Table:
             method += " for an agent that sees the regime"
         rows.append([row["name"], number(row["value"]), _error(row), kind, method])
     notes = _interval(board) + _left_out(board["left_out"], command)
+    if any(row[2] for row in rows):
+        notes.append(CAPTION)
     if board["caveat"]:
         notes.append(board["caveat"])
     return Table(title, ["ceiling", "value", "error", "kind", "method"], rows, "lrrll", notes)

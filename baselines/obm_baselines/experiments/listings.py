@@ -1,68 +1,14 @@
-"""The results that are no leaderboard: regret, a worst case, the methods, and an LP's solution."""
+"""The results that are no leaderboard: a worst case, the methods, and an LP's solution."""
 
 import json
 from collections.abc import Collection
-from dataclasses import asdict
 from itertools import groupby
 from typing import Any
 
 from obm_baselines.agents import BASELINES
-from obm_baselines.experiments.reports import Report, Table, as_csv, describe, heading, number
+from obm_baselines.experiments.reports import Report, Table, as_csv, describe, number
 from obm_gym import Instance
 from obm_gym.ceilings.table import CEILINGS, LP_CUTS
-
-
-def regret_report(name: str, instance: Instance, arrivals: Any, result: Any, seed: int) -> Report:
-    """`result` is what `obm_gym.regret` returned. Steps count from 1 in tables and CSV."""
-    types, actions = instance.impression_labels, (*instance.ad_labels, "(discard)")
-
-    def parts(what: str, labels: Any, values: Any) -> Table:
-        total, pairs = values.sum() or 1.0, zip(labels, values, strict=True)
-        rows = [[str(label), number(value, 6), f"{value / total:.1%}"] for label, value in pairs]
-        return Table("", [what, "regret", "share"], rows, "lrr")
-
-    mistakes = [
-        [
-            str(mistake.step + 1),
-            types[mistake.impression],
-            ", ".join(
-                actions[ad] + (f" ({mistake.left[ad]:.10g})" if mistake.left else "")
-                for ad in mistake.available
-            ),
-            actions[mistake.action],
-            actions[mistake.best_action],
-            *(number(value, 6) for value in (mistake.probability, mistake.loss, mistake.regret)),
-        ]
-        for mistake in result.mistakes
-    ]
-    headline = (
-        f"{name} earns {number(result.value, 6)} and the optimum is {number(result.optimum, 6)}: "
-        f"an exact gap of {number(round(result.gap, 12) + 0.0, 6)}."
-    )
-    if arrivals and "bursts" in arrivals:
-        headline += " That optimum is of an agent that sees the regime, so it is only a ceiling."
-    columns = ["step", "type", "free ads", "took", "best", "chance", "loss", "regret"]
-    tables = [
-        Table(heading(instance.name, instance.describe(), arrivals), [], [], "", [headline]),
-        parts("step", range(1, len(result.by_step) + 1), result.by_step),
-        parts("type", types, result.by_impression),
-        Table("The costliest decisions" if mistakes else "", columns, mistakes, "lllllrrr"),
-    ]
-    content = {
-        "instance": describe(instance),
-        "arrivals": arrivals,
-        "settings": {"agent": name, "seed": seed},
-        **{key: getattr(result, key) for key in ("optimum", "value", "gap")},
-        "by_step": result.by_step.tolist(),
-        "by_impression": result.by_impression.tolist(),
-        "mistakes": [asdict(mistake) | {"regret": mistake.regret} for mistake in result.mistakes],
-    }
-    records = [
-        {"step": step, "impression": label, "regret": value, "arrivals": arrivals}
-        for step, row in enumerate(result.table.tolist(), 1)
-        for label, value in zip(types, row, strict=True)
-    ]
-    return Report("regret", content, tables, records)
 
 
 def worst_report(instance: Instance, found: Any, settings: dict[str, Any]) -> Report:
@@ -111,6 +57,16 @@ def _text(fact: str | tuple[str, ...]) -> str:
 def lp_name(kinds: Collection[str]) -> str:
     """The ceiling with these kinds of cut. Subgraphs imply stars, and either star implies edges."""
     return next(name for name, cuts in reversed(LP_CUTS.items()) if set(cuts) <= set(kinds))
+
+
+def trace_csv(traces: dict[str, Any]) -> str:
+    """The agents' traces, one after another. None and NaN become empty cells."""
+    rows = (
+        (name, *(None if cell != cell else cell for cell in row))
+        for name, columns in traces.items()
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True)
+    )
+    return as_csv(["agent", *next(iter(traces.values()), ())], rows)
 
 
 def z_csv(instance: Instance, bound: Any) -> str:

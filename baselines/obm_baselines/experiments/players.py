@@ -118,15 +118,21 @@ def users_digest(data: Any, module: str) -> str:
 
 
 @contextmanager
-def blame(reference: str, side: str = "agent") -> Iterator[None]:
-    """Report an error in the user's code as bad input, with the place where it arose."""
+def blame(reference: str, side: str = "agent", only_theirs: bool = False) -> Iterator[None]:
+    """Report an error in the user's code as bad input, with the place where it arose.
+
+    With `only_theirs`, an error that passed through no file of the user's is left as it is.
+    """
     try:
         yield
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         ours = (f"{os.sep}obm_gym{os.sep}", f"{os.sep}obm_baselines{os.sep}", "importlib")
         theirs = [frame for frame in frames[1:] if not any(o in frame.filename for o in ours)]
-        theirs = [frame for frame in theirs if is_users_file(frame.filename)] or theirs
+        own = [frame for frame in theirs if is_users_file(frame.filename)]
+        if only_theirs and not own:
+            raise
+        theirs = own or theirs
         notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()))
         place = f" at {theirs[0].filename}, line {theirs[0].lineno}" if theirs else ""
         raise UsersCodeError(

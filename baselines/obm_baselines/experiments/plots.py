@@ -5,6 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
+_BESIDE: Any = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # a legend
 MOST_FRAMES = 200  # a longer episode is shown at even intervals
 
 
@@ -91,7 +93,7 @@ def plot_curve(
         axes.set(xlabel="training steps", ylabel="mean reward on held-out episodes")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        axes.legend(**_BESIDE)
 
 
 def plot_shares(boards: Sequence[Mapping[str, Any]], names: Sequence[str], path: PathLike) -> None:
@@ -124,7 +126,7 @@ def plot_shares(boards: Sequence[Mapping[str, Any]], names: Sequence[str], path:
                     axes.errorbar(*np.transpose(points), label=printable(name, 24), **style)
             axes.set(ylabel="share", title=printable(instance, 75))
             axes.grid(alpha=0.25)
-            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+            axes.legend(**_BESIDE)
 
 
 def _error_axis(axes: Any, boards: Sequence[Mapping[str, Any]], pairs: bool) -> Sequence[float]:
@@ -145,27 +147,96 @@ def _error_axis(axes: Any, boards: Sequence[Mapping[str, Any]], pairs: bool) -> 
     return range(len(boards))
 
 
-def plot_regret(table: np.ndarray, instance: Instance, title: str, path: PathLike) -> None:
-    """The regret by step and type, with its sums along both."""
-    horizon, n = table.shape
+def plot_regret(result: Any, instance: Instance, title: str, path: PathLike) -> None:
+    """The regret by step and type, with its sums along both, and their errors if it is sampled."""
+    horizon, n = result.table.shape
+    # More cells than pixels would hide some, so neighbours are summed.
+    table = np.add.reduceat(result.table, range(0, horizon, -(-horizon // 500)))
+    table = np.add.reduceat(table, range(0, n, -(-n // 300)), axis=1)
     with _figure(path, title, (9, 6)) as figure:
         layout = {"height_ratios": (1, 3), "width_ratios": (4, 1)}
         grid = figure.subplots(2, 2, sharex="col", sharey="row", **layout)  # type: ignore[call-overload]
         (by_step, corner), (heat, by_type) = grid
         corner.axis("off")
         extent = (0.5, horizon + 0.5, n - 0.5, -0.5)
-        top = table.max() or 1.0
-        image = heat.imshow(table.T, "Oranges", vmin=0, vmax=top, aspect="auto", extent=extent)
+        top = abs(table).max() or 1.0
+        colours, least = ("PuOr_r", -top) if result.episodes else ("Oranges", 0)
+        image = heat.imshow(table.T, colours, vmin=least, vmax=top, aspect="auto", extent=extent)
         heat.set(xlabel="step", ylabel="impression type")
         heat.xaxis.set_major_locator(MaxNLocator(integer=True))
         shown = range(0, n, -(-n // 25))
         heat.set_yticks(shown, [printable(instance.impression_labels[i], 20) for i in shown])
-        by_step.bar(np.arange(1, horizon + 1), table.sum(axis=1), color=BLUE)
-        by_step.set(ylabel="by step")
-        by_type.barh(np.arange(n), table.sum(axis=0), color=BLUE)
+        for axes, side, first in ((by_step, "step", 1), (by_type, "impression", 0)):
+            sums, errors = getattr(result, f"by_{side}"), getattr(result, f"by_{side}_stderr")
+            bars = {"edges": np.arange(len(sums) + 1) + first - 0.5, "fill": True}
+            bars["orientation"] = "vertical" if first else "horizontal"
+            axes.stairs(sums, color=BLUE, **bars)
+            if result.episodes > 1:
+                axes.stairs(sums + errors, baseline=sums - errors, color="black", alpha=0.3, **bars)
+        by_step.set(ylabel="by step, ± 1 error" if result.episodes > 1 else "by step")
         by_type.set(xlabel="by type")
         by_type.xaxis.set_major_locator(MaxNLocator(2))
         figure.colorbar(image, ax=by_type, label="expected reward lost")
+
+
+def plot_study(study: Any, path: PathLike) -> None:
+    """Draw a study: each agent's runs, its interquartile mean, and its performance profile.
+
+    Args:
+        study: What `obm_gym.study` returned.
+        path: A .pdf, .png or .svg file.
+    """
+    title = f"Agents over their runs, with {100 * study.confidence:g}% confidence intervals"
+    with _figure(path, title, (12, max(4.0, 1 + 0.4 * len(study.runs)))) as figure:
+        means, middles, profiles = figure.subplots(1, 3, width_ratios=(2, 2, 3))
+        shares = np.concatenate([study.shares(name).ravel() for name in study.runs])
+        levels = np.linspace(shares.min() - 0.02, min(shares.max() + 0.02, 1), 200)
+        for k, (name, runs) in enumerate(study.runs.items()):
+            colour = COLOURS[k % len(COLOURS)]
+            for axes, each in ((means, study.scores[name]), (middles, study.iqm(name))):
+                axes.errorbar(
+                    each.mean, -k, xerr=each.high - each.mean, fmt="o", c=colour, capsize=3
+                )
+            means.plot([run.mean for run in runs], [-k - 0.15] * len(runs), "|", color="black")
+            mean, low, high = np.transpose([astuple(study.profile(name, at)) for at in levels])
+            profiles.plot(levels, mean, color=colour, label=printable(name, 24))
+            profiles.fill_between(levels, low, high, color=colour, alpha=0.1, linewidth=0)
+        places = {"yticks": -np.arange(len(study.runs)), "ylim": (0.5 - len(study.runs), 0.5)}
+        labels = [printable(name, 24) for name in study.runs]
+        means.set(xlabel="mean reward, with a tick for each run", **places, yticklabels=labels)
+        middles.set(xlabel="IQM of the share of offline", **places, yticklabels=[])
+        profiles.set(xlabel="share of the offline optimum", ylabel="runs and graphs above it")
+        profiles.legend(**_BESIDE)
+
+
+def plot_spending(traces: Mapping[str, Any], path: PathLike) -> None:
+    """Draw the reward that each ad has paid so far, step by step, as a mean over the episodes.
+
+    Args:
+        traces: What `obm_gym.trace` returned, or several of those by agent.
+        path: A .pdf, .png or .svg file.
+    """
+    panels = {"": traces} if isinstance(traces.get("step"), np.ndarray) else traces
+    with _figure(path, "Each ad's spending over time", (9, 1 + 3 * len(panels))) as figure:
+        colours: dict[str, str] = {}  # of the first panel's largest spenders
+        grid = figure.subplots(max(len(panels), 1), sharex=True, sharey=True, squeeze=False)
+        for axes, (name, trace) in zip(grid.flat, panels.items(), strict=False):
+            paid, last = trace["reward"] > 0, trace["step"].max() + 1
+            ads, rows = np.unique(trace["ad"][paid].astype(str), return_inverse=True)
+            spent = np.zeros((len(ads), (points := min(last, 400)) + 1))
+            np.add.at(
+                spent, (rows, trace["step"][paid] * points // last + 1), trace["reward"][paid]
+            )
+            spent = spent.cumsum(axis=1) / len(np.unique(trace["episode"]))
+            order = np.argsort(-spent[:, -1], kind="stable")
+            colours = colours or dict(zip(ads[order], COLOURS, strict=False))
+            steps = np.linspace(0, last, points + 1)
+            axes.plot(steps, spent.T, color="#d8d8d8", linewidth=0.6)
+            named = [k for k in order if ads[k] in colours]
+            lines = [axes.plot(steps, spent[k], color=colours[ads[k]])[0] for k in named]
+            labels = [printable(ads[k], 24) for k in named]
+            axes.legend(lines, labels, title="ad", **_BESIDE)
+            axes.set(title=printable(name, 75), xlabel="step", ylabel="paid so far")
 
 
 def check_picture(path: PathLike, step: int | None = None, steps: int = 0) -> None:

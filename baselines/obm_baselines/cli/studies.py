@@ -1,0 +1,99 @@
+"""study."""
+
+import glob
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from obm_baselines.cli import options
+from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading
+from obm_baselines.experiments.settings import MaskDiscard, Seed, names
+
+_AGENT_HELP = (
+    "NAME=RUN,RUN,... or one run alone. A run is a baseline, module:name, or saved models, as in "
+    "mine=runs/*.model. Repeat it. The first is compared with each of the others."
+)
+
+
+def study(
+    *,
+    instances: options.ManyInstances = None,
+    agent: Annotated[list[str], Option("--agent", "--model", help=_AGENT_HELP)],
+    arrivals: options.OneArrivals = None,
+    episodes: Annotated[int, "Episodes for each run."] = 2000,
+    seed: Seed = 0,
+    confidence: Annotated[float, "Of the intervals."] = 0.95,
+    mask_discard: MaskDiscard = False,
+    plot: Annotated[Path | None, "Draw it: .png, .svg or .pdf."] = None,
+    out: Output,
+    reading: Reading,
+) -> None:
+    """Score agents over several runs, such as training seeds, on all the instances together."""
+    import obm_gym
+    from obm_baselines.cli import console
+    from obm_baselines.experiments.players import blame
+    from obm_baselines.experiments.plots import plot_study
+
+    groups, sources = dict(map(_group, agent)), instances or [DEFAULT_INSTANCE]
+    if len(groups) < len(agent):
+        raise ValueError("Two agents have the same name. List one agent's runs as NAME=RUN,RUN.")
+    inputs = [*sources, *(run for runs in groups.values() for run in runs)]
+    console.check_targets(out, reading, inputs, figure=plot)
+    problem = console.together([console.read(each, reading, families=True) for each in sources])
+    shared: Any = {"confidence": confidence, "arrivals": arrivals, "mask_discard": mask_discard}
+    with console.progress():
+        agents = {
+            name: [console.agent_for(run, problem, seed) for run in runs]
+            for name, runs in groups.items()
+        }
+        with blame(", ".join(groups), only_theirs=True):
+            found = obm_gym.study(agents, problem, episodes, seed, **shared)
+        report = _report(
+            found, problem, {"runs": groups, "episodes": episodes, "seed": seed} | shared
+        )
+    console.emit(report, out)
+    if plot:
+        plot_study(found, plot)
+        console.say(f"Drew {plot}")
+
+
+def _group(text: str) -> tuple[str, list[str]]:
+    """The name and the runs that one --agent gives."""
+    if Path(text).is_file():
+        return text, [text]
+    name, _, listed = text.partition("=")
+    return name, [
+        run for each in names(listed or name) for run in sorted(glob.glob(each)) or [each]
+    ]
+
+
+def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
+    from obm_baselines.experiments.reports import Report, Table, describe, finite, heading, number
+
+    def shown(figure: Any) -> str:
+        return f"{number(figure.mean)} ± {number(finite(figure.high - figure.mean))}"
+
+    (first, *others), records, scores, pairs = found.runs, [], [], []
+    for name, runs in found.runs.items():
+        figures = {"reward": found.scores[name], "iqm": found.iqm(name)}
+        scores.append([name, str(len(runs)), *map(shown, figures.values())])
+        if name != first:
+            lead, wins = found.difference(first, name), found.improvement(first, name)
+            figures |= {"lead_of_first": lead, "improvement_of_first": wins}
+            pairs.append(
+                [name, shown(lead), f"{wins.mean:.2f} ({wins.low:.2f} to {wins.high:.2f})"]
+            )
+        for figure, interval in figures.items():
+            ends = {key: finite(value) for key, value in asdict(interval).items()}
+            records.append({"agent": name, "figure": figure, **ends})
+    title = heading(problem.name, problem.describe(), settings["arrivals"])
+    columns = ["agent", "runs", "mean reward", "IQM of the share of offline"]
+    tables = [Table(title, columns, scores, "lrrr", [found.caption])]
+    if others:
+        columns = ["against", "paired lead", "probability of improvement"]
+        tables.append(Table(f"{first} beside the others", columns, pairs, "lrr", [found.caption]))
+    content = {"instance": describe(problem), "settings": settings, "figures": records}
+    content["run_means"] = {name: [run.mean for run in runs] for name, runs in found.runs.items()}
+    return Report("study", content | {"caption": found.caption}, tables, records)
