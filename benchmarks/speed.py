@@ -160,6 +160,28 @@ def process_races():
             race(f"`{name}`, `{process}` / the forecast, steps", ours, plain, turns=15)
 
 
+def matcher_races():
+    """A ratio of 0.4 is a decision that takes 2.5 of CartPole's steps."""
+    pole, weighted = stepper(gym.make("CartPole-v1"), 5000), f"{SPEC},weights=uniform"
+    for supply, spec in (
+        ("one use", weighted),
+        ("capacities", f"{weighted},capacities=20,horizon=2000"),
+        ("budgets", f"{weighted},decimals=2,budgets=15,horizon=2000"),
+        ("3,000 ads", "random:n=3000,p=0.003,weights=uniform"),
+    ):
+        instance = obm_gym.load_instance(spec)
+        logs = obm_gym.sample_arrivals(instance, 6000 // instance.horizon).astype(str).tolist()
+        for name in ("greedy", "msvv", "dynamic"):
+            agent = make_agent(name, instance)
+            fresh = [[obm_gym.Matcher(agent, instance) for _ in logs] for _ in range(10)]
+
+            def serve(fresh=fresh, logs=logs):
+                pairs = zip(fresh.pop(), logs, strict=True)
+                return len([matcher.match(label) for matcher, log in pairs for label in log])
+
+            race(f"`Matcher`, `{name}`, {supply} / CartPole, decisions", serve, pole)
+
+
 def network_race():
     """A small torch network, asked about batches and about one observation at a time."""
     import torch
@@ -195,6 +217,8 @@ def main():
         network_race()
     if hasattr(obm_gym, "IndependentArrivals"):
         process_races()
+    if hasattr(obm_gym, "Matcher"):
+        matcher_races()
     dp_race()
     if graphs:
         caltech_races(graphs / "caltech36.mtx")

@@ -27,13 +27,13 @@ def blocks(page, language):
 
 
 def run(command, folder):
-    arguments = shlex.split(command.partition("obm-gym ")[2], comments=True)
+    arguments = shlex.split(command.replace("\\\n", "").partition("obm-gym ")[2], comments=True)
     program = [sys.executable, "-m", "obm_baselines.cli", *arguments]
     return subprocess.check_output(program, cwd=folder, encoding="utf-8")
 
 
 def test_the_readmes_first_command_prints_its_table(tmp_path):
-    command = blocks("README.md", "sh")[0].replace("\\\n", "")
+    command = blocks("README.md", "sh")[0]
     assert run(command, tmp_path).splitlines() == blocks("README.md", "text")[0].splitlines()
 
 
@@ -44,10 +44,24 @@ def test_the_tutorial_runs_and_ends_near_the_optimum(tmp_path, monkeypatch, caps
     exec(program, {"__name__": "__main__"})
     printed = capsys.readouterr().out.split()
     assert set(re.findall(r"# (\d\S*)$", program, re.M)) <= set(printed)
-    board, regret = (run(command, tmp_path) for command in blocks("docs/tutorial.md", "sh"))
+    board, regret, study = (run(command, tmp_path) for command in blocks("docs/tutorial.md", "sh"))
     assert float(re.search(r"tutorial.model +\S+ +exact +(\S+)", board)[1]) > 0.985
     assert "costliest" in regret
     assert (tmp_path / "regret.png").stat().st_size > 10_000
+    assert re.search(r"mine +3 ", study) and (tmp_path / "study.pdf").exists()
+
+
+def test_the_way_from_a_log_to_a_service(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("bids.csv").write_text(blocks("docs/serving.md", "text")[0])
+    rng = numpy.random.default_rng(0)
+    for day, count in (("monday", 300), ("tuesday", 280), ("wednesday", 330)):
+        Path(f"{day}.txt").write_text("\n".join(rng.choice(["red shoes", "hats"], count)))
+    _, judged = (run(command, tmp_path) for command in blocks("docs/serving.md", "sh"))
+    scope = {}
+    exec("\n".join(blocks("docs/serving.md", "python")), scope)
+    assert f"{float(capsys.readouterr().out.split()[0]):.4f}" in judged
+    assert scope["matcher"].steps == 1 and Path("spending.png").exists()
 
 
 @pytest.fixture(scope="module")

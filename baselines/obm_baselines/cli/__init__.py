@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from obm_baselines.cli import commands
+from obm_baselines.cli.commands import bench, info, list_methods, render, reproduce, solve, worst
 from obm_baselines.cli.learning import train
 from obm_baselines.cli.options import expand
-from obm_baselines.cli.studies import study
+from obm_baselines.cli.studies import regret, study
 
 app = typer.Typer(
     add_completion=False,
@@ -17,9 +17,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name in ("bench", "solve", "train", "study", "regret", "worst", "render", "reproduce", "info"):
-    app.command()(expand({"train": train, "study": study}.get(_name) or getattr(commands, _name)))
-app.command("list")(expand(commands.list_methods))
+for _command in (bench, solve, train, study, regret, worst, render, reproduce, info):
+    app.command()(expand(_command))  # type: ignore[arg-type]
+app.command("list")(expand(list_methods))
 
 
 def _print_version(asked: bool) -> None:

@@ -1,4 +1,4 @@
-"""The commands, apart from train."""
+"""The commands, apart from train, study and regret."""
 
 import os
 from dataclasses import asdict, dataclass, replace
@@ -167,63 +167,6 @@ def reproduce(
     console.emit(report, out)
     plots.plot_tables(report.records, plot)
     console.say(f"Drew {plot}")
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """What makes `regret` sample, even where it could be exact."""
-
-    against: Annotated[str | None, "The reference agent. Default: the strongest baseline."] = None
-    episodes: Annotated[int | None, "Episodes to sample. Default: by the size."] = None
-
-
-def regret(
-    *,
-    who: OneAgent,
-    arrivals: options.OneArrivals = None,
-    sampling: Sampling,
-    top: Annotated[int, "How many of the costliest decisions to list."] = 10,
-    plot: Annotated[Path | None, "Draw it: .png, .svg or .pdf."] = None,
-    out: Output,
-    reading: Reading,
-) -> None:
-    """Split an agent's gap by step, type and ad: to the optimum if that fits, or to a baseline."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import plots, regrets
-    from obm_gym import TooLargeError, UnsupportedError
-    from obm_gym import regret as split
-
-    against, result, why = sampling.against, None, ""
-    console.check_targets(out, reading, [who.instance, who.agent, against], figure=plot)
-    problem = console.read(who.instance, reading)
-    shared: Any = {"arrivals": arrivals, "mask_discard": who.mask_discard, "seed": who.seed}
-    if sampling == Sampling():
-        with console.playing(who, problem) as agent:
-            try:
-                result = split(agent, problem, top, **shared)
-            except (TooLargeError, UnsupportedError):
-                why = "An exact split is out of reach here. "
-            except ValueError as error:
-                if not hasattr(error, "reason"):
-                    raise
-                why = f"There is no exact split, because {error.reason}. "
-    if result is None:
-        with console.playing(who, problem) as agent:  # a fresh one, which no question has upset
-            if not against:
-                against = regrets.strongest(problem, arrivals, who.agent)
-                why += f"{against} is the strongest other baseline that is quick here."
-            reference = console.agent_for(against, problem, who.seed)
-            episodes, shared["rollouts"] = regrets.effort(against, reference, problem)
-            shared["episodes"] = episodes if sampling.episodes is None else sampling.episodes
-            result = split(agent, problem, top, against=reference, **shared)
-    settings = {"agent": who.agent, "seed": who.seed, "against": against, "why": why}
-    console.emit(regrets.regret_report(problem, result, settings), out)
-    if plot:
-        where = f"{problem.name} under {arrivals}" if arrivals else problem.name
-        gap = f"{round(result.gap, 12) + 0.0:.4g}" + (f" ± {result.stderr:.2g}" if against else "")
-        title = f"Where {who.agent} loses {gap} to {against or 'the optimum'} on {where}"
-        plots.plot_regret(result, problem, title, plot)
-        console.say(f"Drew {plot}")
 
 
 def worst(

@@ -1,14 +1,15 @@
-"""study."""
+"""study and regret: how good an agent is, and where it loses."""
 
 import glob
-from dataclasses import asdict
+import warnings
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from obm_baselines.cli import options
-from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading
+from obm_baselines.cli.options import DEFAULT_INSTANCE, OneAgent, Output, Reading
 from obm_baselines.experiments.settings import MaskDiscard, Seed, names
 
 _AGENT_HELP = (
@@ -75,12 +76,16 @@ def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
     def shown(figure: Any) -> str:
         return f"{number(figure.mean)} ± {number(finite(figure.high - figure.mean))}"
 
+    with warnings.catch_warnings(record=True, action="always") as caveats:  # of too few graphs
+        rewards = found.scores
+    notes = [found.caption, *(str(each.message) for each in caveats[:1])]
     (first, *others), records, scores, pairs = found.runs, [], [], []
     for name, runs in found.runs.items():
-        figures = {"reward": found.scores[name], "iqm": found.iqm(name)}
+        figures = {"reward": rewards[name], "iqm": found.iqm(name)}
         scores.append([name, str(len(runs)), *map(shown, figures.values())])
         if name != first:
-            lead, wins = found.difference(first, name), found.improvement(first, name)
+            with warnings.catch_warnings(action="ignore"):
+                lead, wins = found.difference(first, name), found.improvement(first, name)
             figures |= {"lead_of_first": lead, "improvement_of_first": wins}
             pairs.append(
                 [name, shown(lead), f"{wins.mean:.2f} ({wins.low:.2f} to {wins.high:.2f})"]
@@ -90,10 +95,67 @@ def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
             records.append({"agent": name, "figure": figure, **ends})
     title = heading(problem.name, problem.describe(), settings["arrivals"])
     columns = ["agent", "runs", "mean reward", "IQM of the share of offline"]
-    tables = [Table(title, columns, scores, "lrrr", [found.caption])]
+    tables = [Table(title, columns, scores, "lrrr", notes)]
     if others:
         columns = ["against", "paired lead", "probability of improvement"]
         tables.append(Table(f"{first} beside the others", columns, pairs, "lrr", [found.caption]))
     content = {"instance": describe(problem), "settings": settings, "figures": records}
     content["run_means"] = {name: [run.mean for run in runs] for name, runs in found.runs.items()}
     return Report("study", content | {"caption": found.caption}, tables, records)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What makes `regret` sample, even where it could be exact."""
+
+    against: Annotated[str | None, "The reference agent. Default: the strongest baseline."] = None
+    episodes: Annotated[int | None, "Episodes to sample. Default: by the size."] = None
+
+
+def regret(
+    *,
+    who: OneAgent,
+    arrivals: options.OneArrivals = None,
+    sampling: Sampling,
+    top: Annotated[int, "How many of the costliest decisions to list."] = 10,
+    plot: Annotated[Path | None, "Draw it: .png, .svg or .pdf."] = None,
+    out: Output,
+    reading: Reading,
+) -> None:
+    """Split an agent's gap by step, type and ad: to the optimum if that fits, or to a baseline."""
+    from obm_baselines.cli import console
+    from obm_baselines.experiments import plots, regrets
+    from obm_gym import TooLargeError, UnsupportedError
+    from obm_gym import regret as split
+
+    against, result, why = sampling.against, None, ""
+    console.check_targets(out, reading, [who.instance, who.agent, against], figure=plot)
+    problem = console.read(who.instance, reading)
+    shared: Any = {"arrivals": arrivals, "mask_discard": who.mask_discard, "seed": who.seed}
+    if sampling == Sampling():
+        with console.playing(who, problem) as agent:
+            try:
+                result = split(agent, problem, top, **shared)
+            except (TooLargeError, UnsupportedError):
+                why = "An exact split is out of reach here. "
+            except ValueError as error:
+                if not hasattr(error, "reason"):
+                    raise
+                why = f"There is no exact split, because {error.reason}. "
+    if result is None:
+        with console.playing(who, problem) as agent:  # a fresh one, which no question has upset
+            if not against:
+                against = regrets.strongest(problem, arrivals, who.agent)
+                why += f"{against} is the strongest other baseline that is quick here."
+            reference = console.agent_for(against, problem, who.seed)
+            episodes, shared["rollouts"] = regrets.effort(against, reference, problem)
+            shared["episodes"] = episodes if sampling.episodes is None else sampling.episodes
+            result = split(agent, problem, top, against=reference, **shared)
+    settings = {"agent": who.agent, "seed": who.seed, "against": against, "why": why}
+    console.emit(regrets.regret_report(problem, result, settings), out)
+    if plot:
+        where = f"{problem.name} under {arrivals}" if arrivals else problem.name
+        gap = f"{round(result.gap, 12) + 0.0:.4g}" + (f" ± {result.stderr:.2g}" if against else "")
+        title = f"Where {who.agent} loses {gap} to {against or 'the optimum'} on {where}"
+        plots.plot_regret(result, problem, title, plot)
+        console.say(f"Drew {plot}")

@@ -21,12 +21,12 @@ _SIDES = ("step", "impression", "ad")
 
 def strongest(instance: Instance, arrivals: Any, besides: str) -> str:
     """The baseline that earns the most in a short trial, on other episodes than the regret's."""
-    seconds = {}  # of one episode
+    seconds = {}  # of one episode. The simplest rules are tried at any size.
     for name, method in BASELINES.built_in.items():
         if (method.strong or name == "optimal") and not unsupported(instance, method.supports):
             with suppress(TooLargeError):
                 each = instance.horizon * method.decision_cost(instance)
-                if not method.priority or max(method.cost(instance), 50 * each) < SECONDS:
+                if method.priority <= 1 or max(method.cost(instance), 50 * each) < SECONDS:
                     seconds[name] = each
     if "optimal" in seconds and besides != "optimal" and not arrivals:
         return "optimal"
