@@ -31,8 +31,8 @@ ROLLOUT_STEPS = 20_000_000  # in all, by default; a tenth as many if the referen
 class Mistake:
     """One state and a wrong action in it.
 
-    A sampled one stands for all the decisions with this type, action and better action. Its state
-    is the one in which that cost the most.
+    A sampled one stands for all the decisions with this type and action at which the reference
+    differs. It has the better action that gained the most, and the state in which it did.
 
     Attributes:
         step: From 0.
@@ -183,15 +183,15 @@ def _sampled(paired: Paired, episodes: Episodes, top: int) -> Regret:
 
 
 def _costliest(paired: Paired, episodes: Episodes, top: int) -> Iterator[Mistake]:
-    """One rollout says little, so the splits are pooled by type, action and advice."""
+    """One rollout says little, so the splits are pooled by type and action."""
     splits, width = paired.splits, episodes.family.n_ads + 1
-    keys = (splits.impressions * float(width) + splits.actions) * width + splits.advice
-    distinct, groups = np.unique(keys, return_inverse=True)
+    distinct, groups = np.unique(splits.impressions * width + splits.actions, return_inverse=True)
     means, errors = totals_by(groups, len(distinct), splits, episodes)
     order = np.argsort(-means, kind="stable")
     for group in order[(means > 2 * np.nan_to_num(errors))[order]][:top]:
         own = np.flatnonzero(groups == group)
-        k = own[splits.parts[own].argmax()]
+        better = np.bincount(splits.advice[own], splits.parts[own]).argmax()
+        k = own[np.where(splits.advice[own] == better, splits.parts[own], -np.inf).argmax()]
         batch, step = paired.batch.take([splits.rows[k]]), int(splits.steps[k])
         state = batch.start()
         list(replay(batch, state, paired.actions[[splits.rows[k]], :step]))

@@ -64,7 +64,7 @@ def test_regret_falls_back_on_the_strongest_baseline(run, monkeypatch):
     monkeypatch.setattr("obm_baselines.experiments.regrets.SECONDS", 0.2)
     printed = run("regret", "product:n=40,noise=0.3,horizon=80").out
     assert "out of reach" in printed and "a sampled gap" in printed
-    assert "the reference, greedy" not in printed and "The costliest decisions" in printed
+    assert "the reference, greedy" not in printed and "These are the largest" in printed
 
 
 @pytest.mark.parametrize("replay", [[], ["--replay", "log.csv"]])

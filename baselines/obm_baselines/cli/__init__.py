@@ -18,7 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (bench, solve, train, study, regret, worst, render, reproduce, info):
-    app.command()(expand(_command))  # type: ignore[arg-type]
+    app.command()(expand(_command))
 app.command("list")(expand(list_methods))
 
 

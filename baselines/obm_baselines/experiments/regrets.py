@@ -142,7 +142,9 @@ def _mistakes(result: Any, types: Any, actions: Any) -> Table:
         regret = _with_error(result, each.regret, each.stderr)
         rows.append([*state, actions[each.action], actions[each.best_action], *figures, regret])
     columns, notes = ["step", "type", "free ads", "took", "best", "chance", "loss", "regret"], []
-    if result.episodes and rows:
+    if result.episodes and not rows:
+        notes = ["No single choice loses more than twice its error. More --episodes may show one."]
+    elif result.episodes:
         columns[4:6] = "better", "an episode"
         pooled = "A row pools every such choice. Its step and free ads are the costliest one's."
         notes = [*_notes(result), pooled]
