@@ -45,6 +45,8 @@ def coverage(name, pool, source, trials):
             ends = [*((each.low, each.high) for each in figures), (low, high)]
             held.append([a <= x <= b for (a, b), x in zip(ends, [*truths, truths[0]], strict=True)])
         cells += [f"{share:.0%}" for share in np.mean(held, axis=0)]
+        if len(graphs) > 1:  # that bootstrap does not draw graphs
+            cells[-1] = "-"
     row(name, "ten" if len(graphs) > 1 else "one", *cells)
 
 

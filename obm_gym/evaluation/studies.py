@@ -101,7 +101,8 @@ class Study:
         else:  # there is one graph, so the rest of the error is that of its episodes
             residuals = rewards.mean(axis=0) - shares.mean() * self._offline
             rest = self._episodes_margin(residuals) / float(self._offline.mean())
-        half = math.hypot(self._runs_margin(spread), rest)
+        # With five runs, clipping leaves too few values to judge their spread by alone.
+        half = math.hypot(max(self._runs_margin(spread), self._runs_margin(shares)), rest)
         return Interval(middle, middle - half, middle + half)
 
     def improvement(self, first: str, second: str) -> Interval:
