@@ -66,47 +66,6 @@ class Played(NamedTuple):
     actions: Any = None  # (episodes, steps) what the agent chose, unless it took its shortcut
 
 
-class Rollout:
-    """An agent part of the way through a batch. Call `choose` and `advance` in turn."""
-
-    def __init__(self, agent: Agent, batch: Batch) -> None:
-        self.agent, self.batch, self.state, self.step = agent, batch, batch.start(), 0
-        self.memory = agent.begin(batch.noise)
-        if isinstance(agent, Adapter):
-            self.state = self.state._replace(history=agent.observer.new_history(len(batch.keys)))
-        self._shortest = batch.arrivals.lengths.min()
-        self._tally, self._tallies = tally_of(agent, self.state)
-
-    def choose(self) -> np.ndarray:
-        """Put the next arrivals in hand, and return the agent's actions."""
-        agent, state, (types, lengths) = self.agent, self.state, self.batch.arrivals
-        if self.step < self._shortest:
-            state.impressions[:] = types[:, self.step]
-        else:  # an episode that is over repeats its last arrival, and its action is ignored
-            state.impressions[:] = types[np.arange(len(types)), np.minimum(self.step, lengths - 1)]
-        if isinstance(agent, Adapter):
-            shown = agent.observer.show(state, legal_masks(self.batch.problem, state))
-            answer, self.memory = agent.answer(shown, len(types), self.memory)
-            return chosen_actions(answer, step_noise(self.batch.noise, self.step))
-        left = max(agent.instance.horizon - self.step, 1)
-        turn = Turn(agent.instance, state.impressions.copy(), state.available, left, state.stock)
-        turn.memory, turn.tallies = self.memory, self._tallies
-        if agent.kind != "deterministic":
-            turn.noise = step_noise(self.batch.noise, self.step)
-        actions = agent.choose(turn)
-        self.memory = turn.memory
-        return actions
-
-    def advance(self, actions: np.ndarray) -> Outcome:
-        """Play those actions."""
-        check_interrupt()
-        outcome = step(self.batch.problem, self.state, actions)
-        if self._tally:
-            retally(self.batch.problem, self.state, outcome.edges, self._tally, self._tallies)
-        self.step += 1
-        return outcome
-
-
 def play(agent: Agent, batch: Batch, forced: Any = None) -> Played:
     """Whole episodes, by the quickest way that is right for the agent.
 
@@ -157,17 +116,35 @@ def replay(batch: Batch, state: State, actions: np.ndarray) -> Iterator[Outcome]
 
 
 def _play_in_step(agent: Agent, batch: Batch, forced: Any = None) -> Played:
-    rollout, shape = Rollout(agent, batch), batch.arrivals.types.shape[::-1]
-    results, edges = np.empty(shape, np.int8), np.empty(shape, np.int64)
-    chosen = None if forced is None else np.empty_like(forced)
+    problem, state, (types, lengths) = batch.problem, batch.start(), batch.arrivals
+    memory, (tally, tallies) = agent.begin(batch.noise), tally_of(agent, state)
+    if isinstance(agent, Adapter):
+        state = state._replace(history=agent.observer.new_history(len(types)))
+    results, edges = np.empty(types.T.shape, np.int8), np.empty(types.T.shape, np.int64)
+    chosen, shortest = None if forced is None else np.empty_like(forced), lengths.min()
     for at in range(len(edges)):
-        actions = rollout.choose()
-        if chosen is not None:
-            chosen[:, at], actions = (
-                actions,
-                np.where(forced[:, at] == FREE, actions, forced[:, at]),
+        check_interrupt()
+        # An episode that is over keeps its last arrival, and its action is ignored.
+        np.copyto(state.impressions, types[:, at], where=True if at < shortest else at < lengths)
+        if isinstance(agent, Adapter):
+            shown = agent.observer.show(state, legal_masks(problem, state))
+            answer, memory = agent.answer(shown, len(types), memory)
+            actions = chosen_actions(answer, step_noise(batch.noise, at))
+        else:
+            left = max(agent.instance.horizon - at, 1)
+            turn = Turn(
+                agent.instance, state.impressions.copy(), state.available, left, state.stock
             )
-        results[at], edges[at], _ = rollout.advance(actions)
+            turn.memory, turn.tallies = memory, tallies
+            if agent.kind != "deterministic":
+                turn.noise = step_noise(batch.noise, at)
+            actions, memory = agent.choose(turn), turn.memory
+        if chosen is not None:
+            chosen[:, at] = actions
+            actions = np.where(forced[:, at] == FREE, actions, forced[:, at])
+        results[at], edges[at], _ = step(problem, state, actions)
+        if tally:
+            retally(problem, state, edges[at], tally, tallies)
     return Played(np.ascontiguousarray(edges.T), int(np.count_nonzero(results == INVALID)), chosen)
 
 
