@@ -129,7 +129,7 @@ def read_archive(
     """Read what `write_archive` wrote: the header and the arrays."""
     name = os.fspath(path)
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
             size = sum(info.file_size for info in archive.infolist())
             limits.check_limit(f"bytes in {name!r}", size, limits.MAX_FILE_BYTES)
             header = parse_stamped(archive.read(HEADER), name, kind, version)
@@ -138,6 +138,8 @@ def read_archive(
                 for info in archive.infolist()
                 if info.filename != HEADER
             }
+    except FileNotFoundError:
+        raise ValueError(f"There is no file {name!r}. Check the path.") from None
     except _DAMAGE as error:
         raise ValueError(f"{name!r} is damaged or cut short ({error}). Save it again.") from None
 

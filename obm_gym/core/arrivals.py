@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from obm_gym import limits
-from obm_gym.core.family import Family
+from obm_gym.core.family import Family, as_family
 from obm_gym.core.instance import Instance
 from obm_gym.core.keys import random_bits
 from obm_gym.core.law import ArrivalLaw, DrawTable, arrival, joint_table
@@ -287,11 +287,12 @@ class Computed(Arrivals):
     def draw(self, numbers: np.ndarray, keys: np.ndarray, members: np.ndarray) -> Sequences:
         rows = []
         for key, k in zip(keys.tolist(), members.tolist(), strict=True):
-            types = self.function(self.family[k], np.random.default_rng(key))
+            types = self.function(own := self.family[k], np.random.default_rng(key))
             try:
-                rows.append(checked_sequence(self.family, types, [k], self.may_idle))
+                types = checked_sequence(as_family(own), types, None, self.may_idle)
             except ValueError as error:
                 raise ValueError(f"The arrivals of {self.name} will not do. {error}") from None
+            rows.append(np.where(types < own.n_impressions, types, self.family.n_impressions))
         return padded(self.family, rows)
 
 

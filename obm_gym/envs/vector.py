@@ -71,7 +71,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         if max_episode_steps not in (None, -1):  # Gymnasium's two ways to say "no limit"
             self._limit = whole_number("max_episode_steps", max_episode_steps, 1)
         self._configure(instance, invalid_action, render_mode, observe, options)
-        family, m = self.family, self.instance.n_ads
+        family, m = self.family, self.family.n_ads
         size = 10 * (m + 20) + (0 if self.observer.plain else 16 * flatdim(self.observer.space))
         limits.check_memory(f"A vector env of {k:,} copies", k * size, "Use fewer.")
         self.autoreset_mode = autoreset_mode

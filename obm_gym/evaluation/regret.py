@@ -163,9 +163,7 @@ def regret(
 def _sampled(paired: Paired, episodes: Episodes, top: int) -> Regret:
     splits, n, m = paired.splits, episodes.family.n_impressions, episodes.family.n_ads
     table, value = np.zeros((paired.actions.shape[1], n)), float(paired.rewards.mean())
-    # At a step with no arrival, only a masked action can differ, and its part is noise.
-    types = np.minimum(splits.impressions, n - 1)
-    np.add.at(table, (splits.steps, types), splits.parts / episodes.count)
+    np.add.at(table, (splits.steps, splits.impressions), splits.parts / episodes.count)
     by_ad, by_ad_stderr = totals_by(splits.actions, m + 1, splits, episodes)
     return Regret(
         optimum=value + float(paired.leads.mean()),
@@ -177,7 +175,7 @@ def _sampled(paired: Paired, episodes: Episodes, top: int) -> Regret:
         episodes=episodes.count,
         stderr=sampled(paired.leads, episodes)["stderr"],
         by_step_stderr=totals_by(splits.steps, len(table), splits, episodes)[1],
-        by_impression_stderr=totals_by(types, n, splits, episodes)[1],
+        by_impression_stderr=totals_by(splits.impressions, n, splits, episodes)[1],
         by_ad_stderr=by_ad_stderr,
     )
 

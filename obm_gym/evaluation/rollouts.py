@@ -15,7 +15,7 @@ from scipy import sparse
 
 from obm_gym import limits
 from obm_gym.core import Episodes
-from obm_gym.evaluation.sampled import FREE, Batch, play_rows
+from obm_gym.evaluation.sampled import FREE, Batch, noise_of, play_rows
 from obm_gym.policies.agent import Agent
 
 
@@ -44,12 +44,12 @@ def roll_out(agent: Agent, reference: Agent, episodes: Episodes, most: int) -> P
     """Play both, and roll out a random sample of about `most` of the splits."""
     size = 100 * episodes.count * int(episodes.source.lengths.max())
     limits.check_memory("The regret", size, "Ask for fewer episodes.")
-    batch, references = Batch.of(agent, episodes), Batch.of(reference, episodes)
-    (types, lengths), everyone = batch.arrivals, np.arange(episodes.count)
+    batch, everyone = Batch.of(agent, episodes), np.arange(episodes.count)
+    types, references = batch.arrivals.types, batch._replace(noise=noise_of(reference, episodes))
     clock = np.arange(types.shape[1])
     rewards, actions = play_rows(agent, batch, everyone)
     _, advice = play_rows(reference, references, everyone, actions.__getitem__)
-    rows, steps = at = np.nonzero((actions != advice) & (clock < lengths[:, None]))
+    rows, steps = at = np.nonzero((actions != advice) & (types < episodes.family.n_impressions))
 
     chance = min(1.0, most / max(len(rows), 1))
     drawn = np.random.default_rng(episodes.key).random(len(rows)) < chance

@@ -41,7 +41,7 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, agent: Agent, episodes: Episodes) -> "Batch":
         """Episodes of the agent's instance, or for an adapter, of any members of its family."""
-        noise = episode_keys(coin_key(episodes.key, agent.seed), episodes.numbers)
+        noise = noise_of(agent, episodes)
         (types, lengths), members = episodes.draw(), np.zeros_like(episodes.members)
         problem = agent.instance.problem
         if isinstance(agent, Adapter) and not agent.observer.family.single:
@@ -56,6 +56,11 @@ class Batch(NamedTuple):
 
     def start(self) -> State:
         return start(self.problem, self.members, self.keys, self.arrivals.lengths)
+
+
+def noise_of(agent: Agent, episodes: Episodes) -> np.ndarray:
+    """The key to the agent's own chance in each episode."""
+    return episode_keys(coin_key(episodes.key, agent.seed), episodes.numbers)
 
 
 class Played(NamedTuple):

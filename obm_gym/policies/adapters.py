@@ -97,7 +97,8 @@ def member_agents(
             # A subclass that replaces `act` is scored on what it really does.
             if getattr(own.act, "__func__", None) is Agent.act:
                 return own
-        if family.padded and (own is not player or isinstance(own, Agent)):  # it knows no padding
+        # What is made for one member, or holds its graph, knows no padding.
+        if family.padded and (own is not player or hasattr(_holder(own), "for_instance")):
             alone = _observer_for(own, as_family(family[k]), mask_discard, may_idle)
             return Adapter(own, alone, 0, False, partial(OBMEnv, family[k]))
         observer = observer or _observer_for(own, family, mask_discard, may_idle)
@@ -110,12 +111,16 @@ def _fits(agent: Agent, instance: Instance) -> bool:
     return agent.instance.fingerprint == instance.fingerprint
 
 
+def _holder(player: Any) -> Any:
+    """What holds the player's instance, if anything does."""
+    return player if isinstance(player, Agent) else getattr(player, "policy", player)
+
+
 def _origins(player: Any, family: Family) -> "Origins | None":
     """What `player` was made for, if it would be made again for other instances."""
     if isinstance(player, MemberAgents):
         return Origins(player.family, player.reads_forecast)
-    holder = player if isinstance(player, Agent) else getattr(player, "policy", player)
-    move = getattr(type(holder), "for_instance", Agent.for_instance)
+    move = getattr(type(holder := _holder(player)), "for_instance", Agent.for_instance)
     if move is Agent.for_instance or not hasattr(holder, "instance"):
         return None
     if not getattr(holder, "reads_forecast", True):  # it is told nothing, wherever it plays

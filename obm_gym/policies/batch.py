@@ -179,8 +179,8 @@ def observer_of(model: Any, family: Family, mask_discard: bool, may_idle: bool) 
     empty = ", and these arrivals add steps with none" if may_idle and not family.may_idle else ""
     raise ValueError(
         f"The model was trained on other observations than this instance's "
-        f"({family[0].describe()}{empty}). If it used a wrapper, pass a BatchPolicy that "
-        "applies it."
+        f"({(family if family.padded else family[0]).describe()}{empty}). If it used a wrapper, "
+        "pass a BatchPolicy that applies it."
     )
 
 

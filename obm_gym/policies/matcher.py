@@ -12,7 +12,7 @@ from obm_gym.core import start
 from obm_gym.core.keys import coin_key, episode_keys, seed_key, step_noise
 from obm_gym.core.state import amounts_left, fits, spend
 from obm_gym.envs.common import decoded, encoded
-from obm_gym.errors import outside_space
+from obm_gym.errors import outside_space, whole_number
 from obm_gym.policies.adapters import Adapter, as_agent
 from obm_gym.policies.batch import chosen_actions
 from obm_gym.policies.tallies import retally, tally_of
@@ -51,13 +51,12 @@ class Matcher:
     ) -> None:
         self.instance = instance = load_instance(instance)
         self._agent = player = as_agent(agent, instance, mask_discard)
+        seed = whole_number("The seed", seed)
         self._header = {"agent": _identity(player), "seed": seed, "mask_discard": mask_discard}
         self.steps, self.reward, self.unknown, self.invalid_actions = 0, 0.0, 0, 0
         self._types = {label: i for i, label in enumerate(instance.impression_labels)}
-        self._indptr, self._zeros = (
-            instance.arrival_indptr.tolist(),
-            np.zeros(instance.n_ads, np.int64),
-        )
+        self._indptr = instance.arrival_indptr.tolist()
+        self._zeros = np.zeros(instance.n_ads, np.int64)
         self._noise = episode_keys(coin_key(seed_key(seed), player.seed), [0])
         history = player.observer.new_history(1) if isinstance(player, Adapter) else None
         self._state = start(instance.problem, [0], lengths=[2**62])._replace(history=history)
@@ -79,7 +78,7 @@ class Matcher:
         with self._lock:
             if label is None and self.instance.law.may_idle:
                 impression = self.instance.n_impressions
-            elif (impression := self._types.get(str(label), -1)) < 0:
+            elif label is None or (impression := self._types.get(str(label), -1)) < 0:
                 self.unknown += 1
                 return None
             turn = self._turn(impression)

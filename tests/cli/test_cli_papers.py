@@ -89,3 +89,10 @@ def test_bench_scores_shapes_together(run, arrivals, monkeypatch):
     found = board(run("bench", *SHAPES, "--together", *asked, *arrivals))
     best = [obm_gym.optimum(each, arrivals=(arrivals or [None])[-1]).value for each in SHAPES]
     assert by_name(found["ceilings"])["optimum"]["by_member"] == pytest.approx(best)
+
+
+def test_a_trace_is_of_the_agent_that_the_budget_made(run, monkeypatch):
+    traced, trace = [], obm_gym.trace
+    monkeypatch.setattr(obm_gym, "trace", lambda *a, **k: traced.append(a[0]) or trace(*a, **k))
+    run("bench", "--agents", "subgraph", "--budget", "0", "--ceilings", "none", "--trace", "t.csv")
+    assert "budget=0" in traced[0].fingerprint

@@ -118,3 +118,16 @@ def test_recorded_types_must_be_the_members_own():
     with pytest.raises(ValueError, match="differ in their types or horizons"):
         env.reset(options={"arrivals": [0, 0, 0, 0]})
     assert play(env, first_legal, options={"arrivals": [1, 1], "instance": 2}) == 6
+
+
+def test_the_vector_envs_actions_are_the_widest_members():
+    vector = gym.make_vec("OBM-v0", 2, instance=[SMALL, WIDE])
+    assert vector.single_action_space.n == WIDE.n_ads + 1
+
+
+def test_a_function_marks_no_arrival_by_its_members_own_number():
+    def arrivals(instance, rng):
+        return [instance.n_impressions, 0]
+
+    score = evaluate(first_legal, [SMALL, WIDE], 10, arrivals=arrivals)
+    assert score.by_member.tolist() == [2, 1]

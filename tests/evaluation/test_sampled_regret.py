@@ -81,3 +81,18 @@ def test_a_fault_in_one_type_among_100_ads_is_found():
 def test_episodes_need_a_reference():
     with pytest.raises(ValueError, match="against="):
         regret(make_agent("greedy", WEIGHTED), WEIGHTED, episodes=10)
+
+
+def test_both_agents_meet_the_same_arrivals_of_a_function_with_its_own_generator():
+    rng, agent = np.random.default_rng(0), make_agent("greedy", WEIGHTED)
+    result = regret(
+        agent, WEIGHTED, against=agent, episodes=50, arrivals=lambda *_: rng.integers(3, size=4)
+    )
+    assert result.gap == 0 and not result.table.any()
+
+
+def test_a_step_with_no_arrival_is_no_mistake():
+    instance = Instance([[2, 1]], 3, [[0.5]], budgets=[3, 2])
+    best = make_agent("optimal", instance)
+    result = regret(lambda obs: 0, instance, against=best, episodes=200, rollouts=5)
+    assert {mistake.impression for mistake in result.mistakes} == {0}

@@ -165,3 +165,13 @@ def test_threads_never_overspend_and_saves_are_whole(tmp_path):
     finally:
         sys.setswitchinterval(interval)
     assert counts == {"0": 700, "1": 900, None: 400} and matcher.steps == 2000
+
+
+def test_a_numpy_seed_the_home_folder_and_a_missing_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with pytest.raises(ValueError, match="There is no file"):
+        Matcher.load("~/state", first_legal)
+    matcher = Matcher(first_legal, SHOP.replace(impression_labels=["None", "hat"]), np.int64(1))
+    assert [matcher.match(None), matcher.match("None")] == [None, "a"]
+    matcher.save("~/state")
+    assert Matcher.load("~/state", first_legal).reward == 2

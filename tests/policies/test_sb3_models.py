@@ -174,3 +174,10 @@ def test_a_model_that_was_trained_with_the_discard_masked_warns_when_offered_it(
     with warnings.catch_warnings(action="error"):
         evaluate(model, WEIGHTED, 5, mask_discard=True)
         evaluate(contrib.MaskablePPO("MultiInputPolicy", SB3VecEnv(WEIGHTED, 2)), WEIGHTED, 5)
+
+
+def test_a_graph_policy_is_not_shown_a_smaller_members_padding():
+    model = load_agent(SAMPLES / "graph-policy-v1.zip", WEIGHTED)
+    refusal = pytest.raises(ValueError, match=r"other observations .*2 types, 2 ads")
+    with refusal, pytest.warns(UserWarning, match="other instances"):
+        evaluate(model, [WEIGHTED, "cycle:n=2"], 20)

@@ -85,7 +85,8 @@ def _trace(problem: Any, arrivals: Any, board: Any, settings: Any, paths: list[P
     with console.progress():
         for row in board["agents"]:
             if "told" not in row and (name := row["name"]) in (settings.named_agents or [name]):
-                agent = console.agent_for(name, problem, seed)
+                made = {key: row["options"][key] for key in row["options"].keys() & {"budget"}}
+                agent = console.agent_for(name, problem, seed, **made)
                 players.seed_generators(seed)
                 shared = {"arrivals": arrivals, "mask_discard": settings.mask_discard}
                 traces[name] = trace(agent, problem, row["episodes"], seed, **shared)

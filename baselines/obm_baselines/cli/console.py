@@ -128,10 +128,10 @@ def together(problems: list[Any]) -> Any:
     return problems[0] if len(problems) == 1 else load_family(problems)
 
 
-def agent_for(name: str, problem: Any, seed: int) -> Any:
+def agent_for(name: str, problem: Any, seed: int, **options: Any) -> Any:
     """A baseline, or the user's own agent."""
     if name in BASELINES:
-        return make_agent(name, problem, seed)
+        return make_agent(name, problem, seed, **options)
     return load_player(name, problem, seed).agent
 
 
