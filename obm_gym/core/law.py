@@ -73,18 +73,16 @@ class ArrivalLaw:
         return -np.expm1(np.diff(self.starts).astype(np.float64) @ logs)
 
     @cached_property
-    def table(self) -> "DrawTable":
-        """What `arrival` draws from."""
+    def slots(self) -> tuple[Any, ...]:
+        """Each slot's `keep`, `alias` and type, period by period, and how many each period has."""
         if self.steady:
-            return DrawTable(*_alias(self._probabilities), None)
+            return *_alias(self._probabilities), np.arange(self.n_types), [self.n_types]
         rows = sparse.hstack([self.periods, sparse.csr_array(self.idle[:, None])], format="csr")
-        offsets = rows.indptr.astype(np.int64)
-        keep, alias = np.ones(rows.nnz), np.zeros(rows.nnz, np.int64)
+        offsets, keep, alias = rows.indptr, np.ones(rows.nnz), np.zeros(rows.nnz, np.int64)
         for k in np.flatnonzero(np.diff(offsets) > 1):
             own = slice(offsets[k], offsets[k + 1])
             keep[own], alias[own] = _alias(rows.data[own])
-        firsts, types = np.array([0, self.n_periods]), rows.indices.astype(np.int64)
-        return DrawTable(keep, alias, Periods(firsts, offsets, types, np.array([self.horizon])))
+        return keep, alias, rows.indices.astype(np.int64), np.diff(offsets)
 
 
 class Periods(NamedTuple):
@@ -127,22 +125,15 @@ def joint_table(laws: Sequence[ArrivalLaw], n: int, shortcut: bool = True) -> Dr
     With `shortcut`, steady laws that are all alike give a table with no `periods`.
     """
     first = laws[0]
-    alike = all(law.steady and np.array_equal(law.at(0), first.at(0)) for law in laws)
-    if shortcut and (alike or (len(laws) == 1 and first.n_types == n)):
-        return first.table
-    counts, sizes, types = [], [], []
-    for law in laws:
-        periods, own = law.table.periods, law.n_types
-        counts.append(law.n_periods)
-        sizes.append(np.diff(periods.offsets) if periods else [own])
-        types.append(np.where(periods.types < own, periods.types, n) if periods else np.arange(own))
+    if shortcut and all(law.steady and np.array_equal(law.at(0), first.at(0)) for law in laws):
+        return DrawTable(first.slots[0], first.slots[1], None)
+    keep, alias, _, sizes = zip(*(law.slots for law in laws), strict=True)
     periods = Periods(
-        firsts=np.cumsum([0, *counts]),
+        firsts=np.cumsum([0, *map(len, sizes)]),
         offsets=np.cumsum(np.concatenate([[0], *sizes])),
-        types=np.concatenate(types),
+        types=np.concatenate([np.where(x.slots[2] < x.n_types, x.slots[2], n) for x in laws]),
         horizons=np.array([law.horizon for law in laws]),
     )
-    keep, alias, _ = zip(*(law.table for law in laws), strict=True)
     return DrawTable(np.concatenate(keep), np.concatenate(alias), periods)
 
 

@@ -215,13 +215,7 @@ def responder(model: Any, instance: Instance, observer: Observer) -> Callable[..
         if statistics is not None:
             observations = statistics.normalize_obs(observations)
         answer, state = predictor.predict(observations, deterministic=True, **extras)
-        actions = np.asarray(answer)
-        if actions.size != len(masks) or actions.dtype.kind not in "iu":
-            raise ValueError(
-                f"predict must give one whole number for each of {len(masks)} observations; it "
-                f"gave {actions.dtype} in shape {actions.shape}."
-            )
-        return actions.ravel(), state
+        return np.ravel(answer), state
 
     return respond
 

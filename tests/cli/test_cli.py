@@ -334,7 +334,7 @@ def test_labels_and_names_stay_text(run):
         ("bench cycle:n=30 --exact", "states to score exactly"),
         ("solve --cuts star", "Unknown cut"),
         ("solve graph.csv --z graph.csv", "also an input"),
-        ("regret --agent ranking", "cannot be scored exactly"),
+        ("regret --against nosuch", "Unknown agent"),
         ("render -o film.avi", "suffix"),
         ("reproduce --plot no/figure.png", "does not exist"),
     ],

@@ -12,6 +12,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
 from obm_baselines.agents import BASELINES, make_agent
 from obm_baselines.cli.options import OneAgent, Output, Problems, Reading
 from obm_baselines.experiments import reports
@@ -187,39 +190,20 @@ def show_boards(command: str, pairs: Any, settings: Any, running: Running, out: 
 @contextmanager
 def progress() -> Iterator[Any]:
     """Show progress on stderr, and keep what users' agents print out of the results."""
-    display = _bars if sys.stderr.isatty() else _lines
-    with display() as reporter, report_progress(reporter), redirect_stdout(sys.stderr):
-        yield reporter
-
-
-@contextmanager
-def _lines() -> Iterator[Any]:
-    last = time.monotonic()
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    plain, last, tasks = not sys.stderr.isatty(), time.monotonic(), dict[str, Any]()
+    bars = Progress(*columns, console=Console(stderr=True), transient=True, disable=plain)
 
     def reporter(what: str, done: int, total: int | None) -> None:
         nonlocal last
-        if time.monotonic() - last > QUIET_SECONDS:
+        if what not in tasks:
+            tasks[what] = bars.add_task(what, total=total)
+        while (inner := next(reversed(tasks))) != what:  # work within this one has ended
+            bars.remove_task(tasks.pop(inner))
+        bars.update(tasks[what], completed=done, total=total)
+        if plain and time.monotonic() - last > QUIET_SECONDS:
             last = time.monotonic()
             say(f"Working on {what}: {done:,}{f' of {total:,}' if total else ''} done")
 
-    yield reporter
-
-
-@contextmanager
-def _bars() -> Iterator[Any]:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-    label = TextColumn("{task.description}", markup=False)
-    columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bars:
-        tasks: dict[str, Any] = {}
-
-        def reporter(what: str, done: int, total: int | None) -> None:
-            if what not in tasks:
-                tasks[what] = bars.add_task(what, total=total)
-            while (inner := next(reversed(tasks))) != what:  # work within this one has ended
-                bars.remove_task(tasks.pop(inner))
-            bars.update(tasks[what], completed=done, total=total)
-
+    with bars, report_progress(reporter), redirect_stdout(sys.stderr):
         yield reporter

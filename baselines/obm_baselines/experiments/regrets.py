@@ -1,49 +1,40 @@
 """What `obm-gym regret` compares with, for how long, and its report."""
 
-from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from obm_baselines.agents import BASELINES, make_agent
+from obm_baselines.agents import BASELINES
+from obm_baselines.experiments.leaderboard import leaderboards
+from obm_baselines.experiments.plan import CORE_SECONDS_A_MINUTE, Plan, Settings
 from obm_baselines.experiments.players import Player
 from obm_baselines.experiments.reports import Report, Table, describe, finite, heading, number
-from obm_gym import Instance, TooLargeError, evaluate
+from obm_baselines.experiments.sweep import Runner
+from obm_gym import Instance
 from obm_gym.core import FITTING_SEEDS
-from obm_gym.core.instance import unsupported
 from obm_gym.evaluation.regret import ROLLOUT_STEPS, USUAL_EPISODES
 
-SECONDS = 15  # of one core, that the reference may take to be made, and again for the rollouts
+SECONDS = 15  # of one core, for the trial that picks the reference, and again for the rollouts
 MOST_ROWS, MOST_ADS = 30, 12  # in a printed table, and in one of its cells
 _SIDES = ("step", "impression", "ad")
 
 
 def strongest(instance: Instance, arrivals: Any, besides: str) -> str:
     """The baseline that earns the most in a short trial, on other episodes than the regret's."""
-    seconds = {}  # of one episode. The simplest rules are tried at any size.
-    for name, method in BASELINES.built_in.items():
-        if (method.strong or name == "optimal") and not unsupported(instance, method.supports):
-            with suppress(TooLargeError):
-                each = instance.horizon * method.decision_cost(instance)
-                if method.priority <= 1 or max(method.cost(instance), 50 * each) < SECONDS:
-                    seconds[name] = each
-    if "optimal" in seconds and besides != "optimal" and not arrivals:
+    trial = Settings(ceilings=[], truth=False, minutes=SECONDS / CORE_SECONDS_A_MINUTE)
+    if not arrivals and besides != "optimal" and Plan(instance, trial).has("agent", "optimal"):
         return "optimal"
-    count = int(np.clip(SECONDS / 5 / sum(seconds.values()), 10, 10_000))
-
-    def reward(name: str) -> float:
-        agent = make_agent(name, instance)
-        return evaluate(agent, instance, count, FITTING_SEEDS, arrivals=arrivals).mean
-
-    return max([name for name in seconds if name != besides] or [besides], key=reward)
+    settings = replace(trial, seed=FITTING_SEEDS, only_strong=True)
+    (board,) = leaderboards([(instance, arrivals)], settings, Runner(jobs=1))
+    return next((row["name"] for row in board["agents"] if row["name"] != besides), besides)
 
 
 def effort(name: str, reference: Any, instance: Instance) -> tuple[int, int]:
     """The episodes and the rollouts that the reference has time for."""
     known = BASELINES.get(name) or Player(name, reference, "")
     count = SECONDS / instance.horizon / known.decision_cost(instance)
-    rollouts = max(min(count, ROLLOUT_STEPS / instance.horizon), 100)
+    rollouts = max(min(count / 2, ROLLOUT_STEPS / instance.horizon), 100)  # each is played twice
     return int(np.clip(count / 10, 20, USUAL_EPISODES)), int(rollouts)
 
 
