@@ -6,8 +6,8 @@ sums the demand that reaches it. Shares and rates do not grow with the graph, so
 weights serves instances of any size.
 """
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,65 +19,14 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from obm_baselines.agents.record import PriceAgent
 from obm_baselines.learning.agents import LearnedAgent
-from obm_baselines.learning.graph_policy import _Heads, check_graph, floats, read_arrivals
-from obm_baselines.learning.market_targets import (
-    History,
-    add_control,
-    add_returns,
-    new_history,
-    play_row,
-)
-from obm_gym import Instance, Turn, sample_arrivals
-from obm_gym.compiled import kernel
-from obm_gym.core import Family, Problem, require
+from obm_baselines.learning.graph_policy import _Heads, floats
+from obm_baselines.learning.market_targets import History, add_control, play_row
+from obm_baselines.learning.market_td import MarketLearner
+from obm_gym import Instance, Turn
+from obm_gym.core import Family, require
 
 # A type splits its demand by weight to each of these powers, a group of channels for each.
 POWERS = (0, 2, 6)
-DENSE_CELLS = 2500
-RATE, TRACE = 4e-3, 0.9
-NODES_PER_BATCH = 8_000
-NODES_PER_ROUND = 500_000
-
-
-class _Product(torch.autograd.Function):
-    """A sparse product whose backward pass reuses a stored transpose."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
-        ctx.transpose = transpose
-        return matrix @ values
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.transpose @ gradients[0].contiguous(), None, None
-
-
-class _Operator:
-    """Multiplies (nodes, batch, channels) by one matrix, or by one per group of channels."""
-
-    def __init__(self, matrices: list[sparse.csr_array]) -> None:
-        self._pairs = [(_tensor(each), _tensor(sparse.csr_array(each.T))) for each in matrices]
-
-    def __call__(self, values: Tensor) -> Tensor:
-        results = []
-        for group, pair in zip(values.chunk(len(self._pairs), 2), self._pairs, strict=True):
-            flat = _Product.apply(group.reshape(len(group), -1), *pair)
-            results.append(flat.view(-1, *group.shape[1:]))
-        return torch.cat(results, 2) if len(results) > 1 else results[0]
-
-
-def _tensor(matrix: sparse.csr_array) -> Tensor:
-    matrix = matrix.astype(np.float32)
-    if matrix.shape[0] * matrix.shape[1] <= max(DENSE_CELLS, 8 * matrix.nnz):
-        return torch.from_numpy(matrix.toarray())
-    starts, columns = (
-        torch.from_numpy(a.astype(np.int32)) for a in (matrix.indptr, matrix.indices)
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts, columns, torch.from_numpy(matrix.data), matrix.shape, check_invariants=True
-        )
 
 
 class GraphTensors:
@@ -94,20 +43,32 @@ class GraphTensors:
         np.maximum.at(self.ad_best, ads, w)
         powers = POWERS if instance.weighted else POWERS[:1]
         splits = [np.maximum((w / type_best[types]) ** power, 1e-12) for power in powers]
-        self.to_types = _Operator([instance.matrix(split) for split in splits])
-        self.to_ads = _Operator([instance.matrix(split).T.tocsr() for split in splits])
-        self.income = None
-        if instance.weighted:
-            shares = w / self.ad_best[ads]
-            self.income = _Operator([instance.matrix(split * shares).T.tocsr() for split in splits])
+        self.to_types = [_tensor(instance.matrix(split)) for split in splits]
+        self.to_ads = [_tensor(instance.matrix(split).T) for split in splits]
+        shares = w / self.ad_best[ads]
+        self.income = [_tensor(instance.matrix(split * shares).T) for split in splits]
         self.probabilities = torch.tensor(instance.probabilities, dtype=torch.float32)
         self.type_scale, self.ad_scale = (
             torch.tensor(np.log(np.clip(best / self.unit, 0.02, 50)) * (best > 0)).float()
             for best in (type_best, self.ad_best)
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        GraphTensors.__init__(self, state["instance"])
 
-Graph = GraphTensors  # its name in the earliest pickles
+
+Graph, _Operator = GraphTensors, SimpleNamespace  # names in earlier releases' pickles
+
+
+def _tensor(matrix: sparse.sparray) -> Tensor:
+    ends, values = np.array(matrix.tocoo().coords), floats(matrix.tocoo().data)
+    return torch.sparse_coo_tensor(torch.tensor(ends), values, matrix.shape, check_invariants=True)
+
+
+def _times(matrices: list[Tensor], values: Tensor) -> Tensor:
+    """Multiply each group of the channels of (nodes, batch, channels) by its own matrix."""
+    pairs = zip(matrices, values.chunk(len(matrices), 2), strict=True)
+    return torch.cat([(a @ b.flatten(1)).unflatten(1, b.shape[1:]) for a, b in pairs], 2)
 
 
 class _Round(nn.Module):
@@ -124,11 +85,11 @@ class _Round(nn.Module):
         self, graph: GraphTensors, ads: Tensor, free: Tensor, rates: Tensor, type_features: Tensor
     ) -> Tensor:
         attraction = self.attraction(ads).clamp(-8, 4).exp() * free
-        supply = graph.to_types(attraction) + 1e-6
+        supply = _times(graph.to_types, attraction) + 1e-6
         seen = torch.cat([2 / (1 + supply), 2 * rates / (rates + supply), type_features], 2)
         wanted = 2 * torch.sigmoid(self.demand(torch.relu(self.type_layer(seen)))) * rates / supply
-        demand = attraction * graph.to_ads(wanted)
-        income = attraction * graph.income(wanted) if graph.income else demand
+        demand = attraction * _times(graph.to_ads, wanted)
+        income = attraction * _times(graph.income, wanted) if graph.instance.weighted else demand
         messages = torch.cat([torch.log1p(demand), 2 * income / (0.5 + demand)], 2)
         return ads + self.ad_out(torch.relu(self.ad_layer(messages) + self.ad_memory(ads)))
 
@@ -146,9 +107,9 @@ class PriceNetwork(nn.Module):
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def embed(self, graph: GraphTensors, available: Tensor, draws: Tensor) -> Tensor:
-        """(m, batch, width), from (batch, m) free ads and (batch,) draws to come."""
-        free = available.T.float()[:, :, None]
+    def forward(self, graph: GraphTensors, available: Any, draws: Any) -> tuple[Tensor, Tensor]:
+        """(batch, m) logits and hidden layers, from the free ads and (batch,) draws to come."""
+        free, draws = floats(available.T)[:, :, None], floats(draws)
         rates = (graph.probabilities[:, None] * draws)[:, :, None]
         lateness = (1 / (1 + draws))[None, :, None]
         type_scale, ad_scale = graph.type_scale[:, None, None], graph.ad_scale[:, None, None]
@@ -157,23 +118,19 @@ class PriceNetwork(nn.Module):
         ads = self.start(torch.cat(torch.broadcast_tensors(lateness, ad_scale), 2))
         for layer in self.rounds:
             ads = layer(graph, ads, free, rates, type_features)
-        return ads
-
-    def forward(self, graph: GraphTensors, available: Tensor, draws: Tensor) -> Tensor:
-        """(batch, m) logits."""
-        return self.head(self.embed(graph, available, draws))[:, :, 0].T
+        return self.head(ads)[:, :, 0].T, ads.transpose(0, 1)
 
     @torch.no_grad()
-    def logits(self, graph: GraphTensors, available: np.ndarray, draws: Any) -> np.ndarray:
-        """`forward` on arrays, in slices that fit the cache."""
-        instance, result = graph.instance, np.empty(available.shape)
-        free = torch.tensor(available)
-        times = torch.tensor(np.broadcast_to(draws, len(available)), dtype=torch.float32)
-        size = max(2, 12_000 // (instance.n_impressions + instance.n_ads))
-        for start in range(0, len(free), size):
-            rows = slice(start, start + size)
-            result[rows] = self(graph, free[rows], times[rows]).numpy()
-        return result
+    def logits(self, graph: GraphTensors, available: np.ndarray, draws: int) -> np.ndarray:
+        """Rows with the same free ads share a pass. They go in slices that fit the cache."""
+        states, groups = np.unique(available, axis=0, return_inverse=True)
+        size = max(2, 12_000 // (graph.instance.n_impressions + graph.instance.n_ads))
+        slices = np.split(states, range(size, len(states), size))
+        found = [self(graph, free, np.full(len(free), draws))[0] for free in slices]
+        return torch.cat(found).double().numpy()[groups]
+
+    def prices(self, graph: GraphTensors, available: np.ndarray, draws: int) -> np.ndarray:
+        return expit(self.logits(graph, available, draws)) * graph.ad_best * (draws > 0)
 
 
 class GraphAgent(LearnedAgent, PriceAgent):
@@ -189,25 +146,14 @@ class GraphAgent(LearnedAgent, PriceAgent):
         return 1
 
     def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
-        shares = expit(self._logits(turn, rows, ads))
-        return shares * self.graph.ad_best[ads] * (turn.steps_left > 1)
+        return self.network.prices(self.graph, turn.available, turn.steps_left - 1)[rows, ads]
 
     def scores(self, turn: Turn) -> np.ndarray:
         if self.instance.weighted:
             return super().scores(turn)
         # The order of the prices decides. Logits keep it where the prices round to 1.
-        scores, contested = np.zeros(len(turn.ads)), np.diff(turn.offsets)[turn.rows] > 1
-        scores[contested] = -self._logits(turn, turn.rows[contested], turn.ads[contested])
-        return scores
-
-    def _logits(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
-        # The network does not see the arrival, so rows with the same free ads share a pass.
-        needed, rows = np.unique(rows, return_inverse=True)
-        free = turn.available[needed]
-        packed = np.packbits(free, axis=1)
-        keys = packed.view(f"V{packed.shape[1]}").ravel()
-        _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-        return self.network.logits(self.graph, free[first], turn.steps_left - 1)[groups[rows], ads]
+        logits = self.network.logits(self.graph, turn.available, turn.steps_left - 1)
+        return -logits[turn.rows, turn.ads]
 
 
 class PriceHeads(_Heads):
@@ -218,86 +164,45 @@ class PriceHeads(_Heads):
     def set_graphs(self, family: Family) -> None:
         if len(family) > 1:
             raise ValueError("A graph model of format 1 goes on with PPO on one instance only.")
+        super().set_graphs(family)
         self.graph = GraphTensors(family[0])
-        self._weights = family[0].weights / self.graph.unit
-        self._ad_best = floats(self.graph.ad_best / self.graph.unit)
 
-    def gains_and_value(self, observation: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        free = observation["available"]
-        types, left = read_arrivals(observation, self.graph.instance.horizon)
-        steps, weights = floats(left), self._weights[types].toarray()
-        check_graph(observation, weights)
-        ads = self.network.embed(self.graph, free, (steps - 1).clamp(min=0))
-        prices = torch.sigmoid(self.network.head(ads)[:, :, 0].T) * self._ad_best
-        worth = torch.sigmoid(self.worth(ads)[:, :, 0].T) * self._ad_best * free
-        value = worth.sum(dim=1) + (floats(weights) * free).amax(dim=1) / 2
-        return floats(weights) - prices * (steps > 1)[:, None], value * self.graph.unit
+    def prices_and_worth(self, shown: dict[str, Any], members: Any) -> tuple[Tensor, Tensor]:
+        free, draws = shown["available"], self.family.horizon - shown["step"]
+        logits, hidden = self.network(self.graph, free, draws)
+        worth = self.worth(hidden)[:, :, 0].sigmoid() * floats(self.graph.ad_best * free)
+        return logits.sigmoid() * floats(np.outer(draws > 0, self.graph.ad_best)), worth.sum(dim=1)
 
 
-class PriceLearner:
-    """Temporal differences. `market_targets` has the rule."""
+class PriceLearner(MarketLearner):
+    """The same temporal differences, for this network and the optimiser that its files hold."""
+
+    rate, graphs = 4e-3, 1
 
     def __init__(self, network: PriceNetwork, instances: list[Instance], seed: int) -> None:
-        self.module, self.graphs = network, [GraphTensors(instance) for instance in instances]
-        self.optimizer = torch.optim.Adam(network.parameters(), RATE, betas=(0.9, 0.99))
-        self._next_seed, self._rng = seed, np.random.default_rng(seed)
+        super().__init__(network, instances, seed)
+        self.optimizer = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99))
+        self._graphs = {instance: GraphTensors(instance) for instance in instances}
 
-    def improve(self, progress: float, steps_left: float, stop: Callable[[], bool]) -> int:
-        """Play some episodes on one of the instances and learn from them. Returns the steps."""
-        graph = self.graphs[self._rng.integers(len(self.graphs))]
-        instance = graph.instance
-        nodes, horizon = instance.n_impressions + instance.n_ads, instance.horizon
-        count = int(np.clip(min(NODES_PER_ROUND / nodes, steps_left) / horizon, 1, 256))
-        self._next_seed += 1
-        played = self._play(graph, sample_arrivals(instance, count, self._next_seed), stop)
-        if played is None:
-            return 0
-        available, draws, targets = played
-        self.optimizer.param_groups[0]["lr"] = RATE * max(0.01, min(1, 1.3 * (1 - progress)))
-        weights = torch.tensor(graph.ad_best / graph.unit, dtype=torch.float32)
-        # Neighbouring steps look alike, so half of them teach nearly as much as all.
-        order = self._rng.permutation(len(draws))[: (len(draws) + 1) // 2]
-        size = int(np.clip(NODES_PER_BATCH // nodes, 2, 128))
-        for rows in np.array_split(order, -(-len(order) // size)):
-            free = torch.from_numpy(available[rows])
-            logits = self.module(graph, free, torch.from_numpy(draws[rows]))
-            losses = binary_cross_entropy_with_logits(
-                logits, torch.from_numpy(targets[rows]), reduction="none"
-            )
-            self.optimizer.zero_grad()
-            (losses * free * weights).mean().backward()
-            torch.nn.utils.clip_grad_norm_(self.module.parameters(), 0.1, error_if_nonfinite=True)
-            self.optimizer.step()
-            if stop():
-                break
-        return count * horizon
-
-    def _play(
-        self, graph: GraphTensors, arrivals: np.ndarray, stop: Callable[[], bool]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """Each state met, its draws to come, and the target for its prices. None if stopped."""
-        instance, (count, horizon) = graph.instance, arrivals.shape
-        history = new_history(instance, arrivals, instance)
-        available = history.state.available[: arrivals.size]
-        for step in range(horizon):
-            if stop():
-                return None
+    def _play(self, instance: Instance, history: History) -> Iterator[None]:
+        graph, prices = self._graphs[instance], history.estimates[:, 0]
+        steps = np.arange(len(history.arrivals)).reshape(instance.horizon, -1)
+        for draws, rows in zip(range(instance.horizon, 0, -1), steps, strict=True):
+            yield
             # Prices with the arrival in hand still to come, to learn; and without it, to act.
-            rows = slice(step * count, (step + 1) * count)
-            draws = np.repeat([horizon - step, horizon - step - 1], count)
-            logits = self.module.logits(graph, np.tile(available[rows], (2, 1)), draws)
-            prices = expit(logits) * graph.ad_best * (draws > 0)[:, None]
-            history.estimates[rows] = prices[:count]
-            _play_rows(instance.problem, history, rows.start, prices[count:])
+            prices[rows] = self.module.prices(graph, history.left[rows], draws)
+            prices[rows + len(rows)] = self.module.prices(graph, history.left[rows], draws - 1)
+            for row in rows:
+                play_row(history, row)
+                add_control(history, row, history.estimates[row + len(rows)])
 
-        add_returns(history, TRACE, horizon)
-        shares = history.targets[: arrivals.size] / np.maximum(graph.ad_best, 1e-300)
-        draws = np.repeat(np.arange(horizon, 0, -1, dtype=np.float32), count)
-        return available, draws, shares.astype(np.float32)
+    def _samples(self, instance: Instance, history: History, deals: Any) -> Iterator[Any]:
+        for rows in deals:
+            draws = instance.horizon - rows // history.episodes
+            yield self._graphs[instance], history.left[rows], draws, history.targets[rows]
 
-
-@kernel
-def _play_rows(problem: Problem, history: History, first: int, prices: np.ndarray) -> None:
-    for k in range(len(prices)):
-        play_row(problem, history, first + k, prices[k], prices[k])
-        add_control(problem, history, first + k, prices[k], prices[k])
+    def _loss(self, parts: list[Any]) -> Tensor:
+        ((graph, free, draws, prices),) = parts
+        shares, weights = prices / graph.ad_best.clip(1e-300), free * graph.ad_best / graph.unit
+        logits = self.module(graph, free, draws)[0]
+        return binary_cross_entropy_with_logits(logits, floats(shares), floats(weights))

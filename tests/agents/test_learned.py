@@ -1,6 +1,7 @@
 """The agent that ships with the package, which needs no torch."""
 
 import json
+import pickle
 import subprocess
 import sys
 
@@ -15,7 +16,7 @@ from obm_baselines.agents.learned.agent import SHIPPED
 from obm_baselines.agents.learned.market import edges_of, forecast_from
 from obm_baselines.experiments.plan import Plan, Settings
 from obm_gym import Instance, compare, evaluate, load_instance, optimum, suite
-from oracles import mixed_instance, play, small_instance
+from oracles import SAMPLES, mixed_instance, play, small_instance
 
 
 def share_of_optimum(instance):
@@ -149,6 +150,11 @@ def test_it_gets_a_row_with_fresh_prices_and_everyones_episodes(name):
     rows = {row.name: row for row in Plan(instance, Settings(), []).rows if row.side == "agent"}
     assert rows["learned"].options["episodes"] == rows["greedy"].options["episodes"] == 10_000
     assert make_agent("learned", instance).refresh == 1
+
+
+def test_a_pickle_of_an_earlier_release_plays_as_it_did():
+    agent = pickle.loads((SAMPLES / "learned-v1.pickle").read_bytes())
+    assert evaluate(agent, agent.instance, 20).mean == pytest.approx(2.875727)
 
 
 def test_it_is_small_and_plays_without_torch():

@@ -9,7 +9,6 @@ from obm_baselines import make_agent
 from obm_baselines.agents.learned.agent import shipped_weights
 from obm_baselines.agents.learned.market import edges_of, joined, market_of
 from obm_gym import Instance, load_instance, optimum, suite
-from obm_gym.core.state import start
 from oracles import mixed_instance
 
 torch = pytest.importorskip("torch")
@@ -24,9 +23,9 @@ def shipped_network():
 
 
 def market_at(instance, steps):
-    state = start(instance.problem, np.zeros(len(steps)))
-    state.steps[:] = steps
-    return market_of(instance.problem, edges_of(instance), state)[0]
+    edges = edges_of(instance)
+    left = np.tile(edges.problem.supply.stock, (len(steps), 1))
+    return market_of(edges, left, np.array(steps), np.empty((len(steps), 0)))[0]
 
 
 def test_the_compiled_rounds_have_the_plain_networks_values_and_gradients():

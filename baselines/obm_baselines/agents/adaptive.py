@@ -111,7 +111,7 @@ class Adaptive(Agent):
             own["plan"] = self._plans(turn, due, *self._revise(own, turn))
             memory[due] = own
         if self.network:
-            return self.network.rate(turn, memory["plan"][turn.rows, :, turn.ads].T)
+            return self.network.rate(turn, memory["plan"][turn.rows, :, turn.ads])
         shown = turn.observations()
         actions = np.array([memory["plan"][row].act(turn, row, shown) for row in rows])
         return np.where(turn.ads == actions[turn.rows], 1.0, -1.0)
@@ -156,7 +156,7 @@ class Adaptive(Agent):
         if not self.network:
             return [_Plan(self.planner, turn, *each) for each in zip(rows, demand, strict=True)]
         scaled = (demand[:, :-1] * np.exp(z * spread) for z in SPREAD)
-        outputs = np.array([self.network.outputs_for(turn, rows, each) for each in scaled])
+        outputs = np.array([self.network.outputs(turn, rows, demand=each) for each in scaled])
         logits, plans = outputs[:, :, 0], outputs[0]
         plans[:, 0] = np.log(expit(logits).sum(axis=0) / expit(-logits).sum(axis=0))  # of the mean
         return plans

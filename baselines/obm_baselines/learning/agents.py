@@ -21,7 +21,7 @@ from stable_baselines3.common.save_util import json_to_data
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from obm_baselines.agents.learned.agent import FORMAT_VERSION, MarketAgent
+from obm_baselines.agents.learned.agent import ALL, FORMAT_VERSION, MarketAgent, fingerprint_of
 from obm_baselines.agents.learned.pace import Weights, cut
 from obm_baselines.learning.graph_policy import GraphPolicy
 from obm_baselines.learning.market_network import MarketNetwork, corrected_demand
@@ -81,6 +81,12 @@ class LearnedAgent(Agent):
         agent.extras = self.extras
         return agent
 
+    @property
+    def fingerprint(self) -> str:
+        """Names the weights and all else that decides its play, whatever the instance."""
+        options = {"strength": self.record.strength, "ppo": self.record.algorithm == "ppo"}
+        return fingerprint_of(arrays_of(self.network), **options, **self._inputs)
+
     def architecture(self) -> dict[str, Any]:
         return self.network.shape
 
@@ -124,11 +130,13 @@ class TrainedMarketAgent(LearnedAgent, MarketAgent):
             turn.memory[np.arange(len(turn)), 0, self.instance.n_ads + 1 + turn.impressions] += 1
         return super().scores(turn)
 
-    def _outputs(self, turn: Turn, rows: Any, ads: Any, step: int, demand: Any = None) -> Any:
+    def outputs(
+        self, turn: Turn, rows: Any, ads: Any = ALL, demand: Any = None, ahead: int = 1
+    ) -> Any:
         if self.record.history and turn.memory is not None:
-            counts = turn.memory[:, 0, self.instance.n_ads + 1 : -1]
+            counts, step = turn.memory[rows, 0, self.instance.n_ads + 1 : -1], turn.step + ahead
             demand = corrected_demand(self.instance.law, counts, step, self.record.strength)
-        return super()._outputs(turn, rows, ads, step, demand)
+        return super().outputs(turn, rows, ads, demand, ahead)
 
 
 class MLPObserver(Observer):

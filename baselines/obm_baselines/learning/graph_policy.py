@@ -10,12 +10,10 @@ import torch
 from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
 from torch import Tensor, nn
 
-from obm_baselines.agents.learned.agent import budget_limits
-from obm_baselines.agents.learned.market import edges_of, joined, market_of
+from obm_baselines.agents.learned.market import edges_of, joined, market_of, most_money
 from obm_baselines.learning.market_network import MarketNetwork, corrected_demand
+from obm_gym import Turn
 from obm_gym.core import Family, as_family
-from obm_gym.core.state import resumed
-from obm_gym.core.step import legal_edges
 from obm_gym.readers.loading import FamilyLike, load_family
 
 Observation = dict[str, Tensor]
@@ -110,27 +108,6 @@ class GraphPolicy(MaskableMultiInputActorCriticPolicy):
         return {**super()._get_constructor_parameters(), "instance": self.instance}
 
 
-def read_arrivals(observation: Observation, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's type and steps left."""
-    steps = observation["time_left"][:, 0].double().numpy() * horizon
-    if (abs(steps - np.rint(steps)) > 1e-6 * steps).any():
-        raise ValueError(
-            f"GraphPolicy was made for a horizon of {horizon:,}, and these observations have "
-            "another or are normalised. Give it the env's own instance, and raw observations."
-        )
-    # SB3 hands the type over one-hot.
-    types = observation["impression"].reshape(len(steps), -1).argmax(dim=1).numpy()
-    return types, np.rint(steps).astype(np.int64)
-
-
-def check_graph(observation: Observation, weights: np.ndarray) -> None:
-    if (observation["action_mask"].numpy()[:, :-1] > (weights > 0)).any():
-        raise ValueError(
-            "GraphPolicy was made for another graph than these observations come from. Give it "
-            "the env's own instance, or load it with load_agent(path, instance)."
-        )
-
-
 class _Heads(nn.Module):
     """The actor and the critic, which share a network that prices the ads."""
 
@@ -145,62 +122,72 @@ class _Heads(nn.Module):
         self.reward_scale = 1.0  # what the env's rewards are multiplied by
         self.set_graphs(family)
 
-    def forward(self, observation: Observation) -> Tensor:
-        """(batch, m + 2): the actions' logits, then the state's value."""
-        gains, value = self.gains_and_value(observation)
-        logits = nn.functional.pad(gains * self.sharpness.exp(), (0, 1))  # the discard gains 0
-        return torch.cat([logits, value[:, None] * self.reward_scale], 1)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # earlier releases' pickles hold the graphs in other forms
+        self.set_graphs(state.get("family") or as_family(state["graph"].instance))
 
     def set_graphs(self, family: Family) -> None:
         self.family, self.edges = family, [edges_of(member) for member in family]
         self.units = np.array([each.edge_weights.mean() if each.n_edges else 1 for each in family])
 
-    def gains_and_value(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        """Each ad's weight less price, in units of the mean weight, and the state's value."""
-        shown = {key: value.numpy() for key, value in observation.items()}
-        shown["impression"], shown["time_left"] = read_arrivals(observation, self.family.horizon)
-        members = shown.get("member", np.zeros((len(shown["available"]), 1)))[:, 0].astype(int)
-        weights, highest = np.zeros((2, *shown["available"].shape))
-        markets, owners = [], []
+    def forward(self, observation: Observation) -> Tensor:
+        """(batch, m + 2): the actions' logits, then the state's value."""
+        shown, family = {key: value.numpy() for key, value in observation.items()}, self.family
+        exact = shown["time_left"][:, 0].astype(float) * family.horizon
+        if (abs(exact - np.rint(exact)) > 1e-6 * exact).any():
+            raise ValueError(
+                f"GraphPolicy was made for a horizon of {family.horizon:,}, and these observations "
+                "have another or are normalised. Give it the env's own instance, and raw "
+                "observations."
+            )
+        # The network sees the arrivals after the one in hand. SB3 hands its type over one-hot.
+        shown["step"] = family.horizon + 1 - np.rint(exact).astype(np.int64).clip(1)
+        shown["impression"] = types = shown["impression"].reshape(len(exact), -1).argmax(axis=1)
+        members = shown.get("member", np.zeros((len(exact), 1)))[:, 0].astype(int)
+        weights = family.weights[members * (family.n_impressions + 1) + types].toarray()
+        if (shown["action_mask"][:, :-1] > (weights > 0)).any():
+            raise ValueError(
+                "GraphPolicy was made for another graph than these observations come from. Give it "
+                "the env's own instance, or load it with load_agent(path, instance)."
+            )
+        prices, worth = self.prices_and_worth(shown, members)
+        gains = (floats(weights) - prices) / floats(self.units[members, None])
+        logits = nn.functional.pad(gains * self.sharpness.exp(), (0, 1))  # the discard gains 0
+        value = worth + floats((weights * shown["available"]).max(axis=1) / 2)
+        return torch.cat([logits, value[:, None] * self.reward_scale], 1)
+
+    def prices_and_worth(self, shown: dict[str, Any], members: Any) -> tuple[Tensor, Tensor]:
+        """The (batch, m) price of matching the arrival to each ad, and what the ads are worth."""
+        highest, markets, owners = np.zeros(shown["available"].shape), [], []
         for k in np.unique(members):
             own = np.flatnonzero(members == k)
-            part = {key: value[own] for key, value in shown.items()}
-            market, local, weights[own], highest[own] = self._member(k, part)
+            market, local, highest[own] = self._member(k, {key: shown[key][own] for key in shown})
             markets.append(market)
             owners.append(own[local])
-        check_graph(observation, weights)
-
         market, rows = joined(markets), torch.from_numpy(np.concatenate(owners))
         logits, hidden = self.network(market)[-1]
-        shares = logits.new_zeros(weights.shape)
+        shares = logits.new_zeros(highest.shape)
         shares[rows, torch.from_numpy(market.ads)] = logits.sigmoid()
-        gains, limits = (floats(each / self.units[members, None]) for each in (weights, highest))
         # The critic: an ad earns a share of its heaviest edge, for each match that has room and
         # demand. Its feature 1 is log(demand / matches left) / 2.
         matches = np.minimum(np.exp(2 * market.ad_features[:, 1]), 1) / market.ad_scales[:, 1]
         worth = self.worth(hidden)[:, 0].sigmoid() * floats(market.heaviest * matches)
-        return gains - shares * limits, floats(weights.max(axis=1) / 2).index_add(0, rows, worth)
+        return shares * floats(highest), worth.new_zeros(len(members)).index_add(0, rows, worth)
 
     def _member(self, k: int, shown: dict[str, np.ndarray]) -> tuple[Any, ...]:
-        """For rows of member k: `market_of`, then each ad's weight and highest price by row."""
-        problem, edges, stock = self.family[k].problem, self.edges[k], None
-        if problem.supply:
-            stock = np.rint(shown["remaining"] * problem.supply.stock).astype(np.int64)
-        state = resumed(problem, shown["impression"], shown["available"].astype(np.int8), stock, 0)
-        # The network sees the arrivals after the one in hand.
-        state.steps[:] = self.family.horizon + 1 - np.maximum(shown["time_left"], 1)
-        counts = shown.get("counts", state.steps)
-        demand = corrected_demand(self.family[k].law, counts, state.steps, self.strength)
-        market, owners = market_of(problem, edges, state, demand)
-        weights, highest = np.zeros((2, *state.available.shape))
+        """For rows of member k: `market_of`, and each ad's highest price by row."""
+        instance, edges, steps = self.family[k], self.edges[k], shown["step"]
+        left = shown.get("remaining", 1) * edges.problem.supply.stock * shown["available"]
+        left = np.rint(left).astype(np.int64)
+        demand = corrected_demand(instance.law, shown.get("counts", steps), steps, self.strength)
+        (market, owners), highest = market_of(edges, left, steps, demand), np.zeros(left.shape)
         highest[owners, market.ads] = market.heaviest
-        # A float32 share of a budget is inexact, so the mask is left to say which edges fit.
-        _, rows, options = legal_edges(problem._replace(supply=None), state._replace(stock=None))
-        at = rows, problem.ads[options]
-        weights[at] = problem.weights[options]
         if edges.budgets:
-            highest[at] = budget_limits(problem, stock, rows, options, highest[at])
-        return market, owners, weights, highest * (weights > 0)
+            # A float32 share of a budget is inexact, so the mask is left to say which edges fit.
+            ample = Turn(instance, shown["impression"], left.astype(np.int8), 1, left + 2**61)
+            at = ample.rows, ample.ads
+            highest[at] = most_money(edges.problem, ample.edges, left[at], highest[at])
+        return market, owners, highest
 
 
 def floats(values: np.ndarray) -> Tensor:

@@ -29,155 +29,147 @@ import numpy as np
 
 from obm_baselines.agents.learned.kernels import Pricer, new_pricer, price_state
 from obm_baselines.agents.learned.lanes import inner
-from obm_baselines.agents.learned.market import (
-    Edges,
-    Forecast,
-    edges_of,
-    forecast_from,
-    is_last,
-    most_money,
-)
+from obm_baselines.agents.learned.market import Edges, edges_of, forecast_from, is_last, most_money
 from obm_baselines.agents.learned.pace import Weights
 from obm_baselines.learning.market_network import corrected_demand
 from obm_gym import Instance
 from obm_gym.compiled import helper, kernel
-from obm_gym.core import Problem, State, start
-from obm_gym.core.step import legal, step_row
 from obm_gym.limits import check_memory
 
 PROBE_EVERY = 2
 PASSES = 200  # in a longer episode, prices last for some steps or until an ad runs out
-# What an arrival did: k and k' (-1 for the discard), w_k - w_k', the units of each ad's price that
-# the match costs, and whether it was k's last.
-CHOICE = np.dtype(
-    [
-        ("ad", int),
-        ("other", int),
-        ("gain", float),
-        ("units", float),
-        ("other_units", float),
-        ("last", bool),
-    ]
-)
+# What an arrival did: k and k' (-1 for the discard), the terms of p(k) = gain + ratio x p(k'), and
+# whether it was k's last match.
+CHOICE = np.dtype([("ad", int), ("other", int), ("gain", float), ("ratio", float), ("last", bool)])
 
 
 class History(NamedTuple):
-    """E episodes. Episode e before step t has row t E + e, and the last row is for probes."""
+    """E episodes. Episode e before step t has row t E + e."""
 
-    arrivals: np.ndarray  # (E, T)
+    arrivals: np.ndarray  # (T E,)
+    episodes: int  # E
     truth: Edges  # with the chances that they were drawn from
-    state: State
+    left: np.ndarray  # (rows, m)
     demand: np.ndarray  # (rows, n) `corrected_demand`
-    estimates: np.ndarray  # (rows, m) the network's prices
+    estimates: np.ndarray  # (rows, 2, m) the network's prices, and the heaviest edges to come
     targets: np.ndarray  # (rows, m) the two terms to take off, negated, until `add_returns`
     choices: np.ndarray  # (rows,) of `CHOICE`
-    plans: np.ndarray  # (n, 2) each type's best two edges, in the row last played
 
 
 def new_history(
-    instance: Instance, arrivals: np.ndarray, truth: Instance, strength: float | None = None
+    instance: Instance, arrivals: np.ndarray, truth: Instance, strength: float | None
 ) -> History:
-    (count, horizon), n, m = arrivals.shape, instance.n_impressions, instance.n_ads
-    rows, seen = count * (horizon + 1) + 1, n if strength else 0
+    (count, horizon), m, edges = arrivals.shape, instance.n_ads, edges_of(truth)
+    rows, seen = count * (horizon + 1), instance.n_impressions if strength else 0
     remedy = "Train on a smaller instance: the model transfers."
-    check_memory("Training", rows * (25 * m + 60 * seen + 90), remedy)
-    state = start(instance.problem, np.zeros(rows), lengths=np.full(rows, horizon))
+    check_memory("Training", rows * (32 * m + 60 * seen + 50), remedy)
     counts = np.zeros((rows, seen))
     arrived = arrivals.T[:, :, None] == np.arange(seen)
-    counts[count:-1] = arrived.cumsum(axis=0).reshape(arrivals.size, seen)
+    counts[count:] = arrived.cumsum(axis=0).reshape(arrivals.size, seen)
     demand = corrected_demand(instance.law, counts, np.arange(rows) // count, strength)
-    tables = np.zeros((rows, m)), np.zeros((rows, m)), np.zeros(rows, CHOICE)
-    return History(arrivals, edges_of(truth), state, demand, *tables, np.empty((n, 2), np.int64))
+    left = np.tile(edges.problem.supply.stock, (rows, 1))
+    tables = np.zeros((rows, 2, m)), np.zeros((rows, m)), np.zeros(rows, CHOICE)
+    return History(arrivals.T.flatten(), count, edges, left, demand, *tables)
 
 
 @kernel
 def play_steps(
-    network: tuple[Weights, Problem, Edges],
-    history: History,
-    probes: np.ndarray,
-    first: int,
-    end: int,
+    weights: Weights, edges: Edges, history: History, probes: np.ndarray, first: int, end: int
 ) -> None:
     """Play the steps from `first` to `end` - 1.
 
     `probes` has a uniform draw from 0 to `PROBE_EVERY` for each row. One below 1 picks an ad.
     """
-    (_, problem, edges), pricer = network, new_pricer(*network)
-    state, estimates, (count, horizon) = history.state, history.estimates, history.arrivals.shape
-    outputs, refresh = np.empty((count, 2, len(pricer.wanted))), -(-horizon // PASSES)
-    demand, corrects = history.demand, history.demand.shape[1] > 0
+    pricer, (arrivals, count, truth, left, demand, estimates) = (
+        new_pricer(weights, edges),
+        history[:6],
+    )
+    refresh, corrects = -(-len(arrivals) // (count * PASSES)), demand.shape[1] > 0
     later = forecast_from(edges, first, demand[first * count])
     for step in range(first, end):
         now, later = later, forecast_from(edges, step + 1, demand[(step + 1) * count])
         due = step % refresh == 0
-        for episode in range(count):
-            row, out = step * count + episode, outputs[episode]
+        for row in range(step * count, (step + 1) * count):
             previous, prices = history.choices[max(row - count, 0)], estimates[row + count]
-            matched = step > 0 and previous["ad"] >= 0
-            if due or step == first or (matched and previous["last"]):
+            if due or step == first or previous["last"]:
                 if corrects:
                     now = forecast_from(edges, step, demand[row])
                     later = forecast_from(edges, step + 1, demand[row + count])
-                if step == 0 or matched:  # with no match, the last step's prices are still right
-                    _estimate(pricer, now, state, row, out, estimates[row])
-                _estimate(pricer, later, state, row, out, prices)
+                if step == 0 or previous["ad"] >= 0:  # with no match, the last prices are right
+                    _estimate(pricer, now, left[row], estimates[row])
+                _estimate(pricer, later, left[row], prices)
             else:
-                for ad in range(len(prices)):
-                    prices[ad] = estimates[row, ad]
-            play_row(problem, history, row, prices, out[1])
+                for k, ad in np.ndindex(prices.shape):
+                    prices[k, ad] = estimates[row, k, ad]
+            play_row(history, row)
             if not due:
                 continue
             # Both terms need prices that do not depend on the arrival, as corrected ones do.
-            add_control(problem, history, row, estimates[row] if corrects else prices, out[1])
+            forecast, blind = (now, estimates[row]) if corrects else (later, prices)
+            add_control(history, row, blind)
             live = pricer.market.sizes[0]  # the ads that have an edge to come
             if probes[row] < 1 and not edges.budgets and live:
                 ad = pricer.market.ads[int(probes[row] * live)]
-                gain = _probe(pricer, now if corrects else later, history, row, ad, out)
+                poorer, own = left[row].copy(), np.empty_like(prices)
+                poorer[ad] -= 1
+                _estimate(pricer, forecast, poorer, own)
+                gain = _gain_by_adapting(truth, step, ad, poorer, blind, own)
                 history.targets[row, ad] -= gain * live * PROBE_EVERY * refresh
 
 
 @inner(forceinline=False)
-def _estimate(
-    pricer: Pricer, forecast: Forecast, state: State, row: int, out: np.ndarray, prices: np.ndarray
-) -> None:
-    """`price_state`, and the prices that follow from it."""
-    price_state(pricer, forecast, state, row, out)
-    for ad in range(len(prices)):
+def _estimate(pricer: Pricer, forecast: Any, left: np.ndarray, out: np.ndarray) -> None:
+    """`price_state` of every ad that has something left, with prices in place of the logits."""
+    price_state(pricer, forecast, left, left, out)
+    for ad in range(len(left)):
         scale = 1.0 * (out[1, ad] > 0) if pricer.edges.budgets else out[1, ad]
-        prices[ad] = scale / (1 + math.exp(-out[0, ad])) if scale else 0.0
+        out[0, ad] = scale / (1 + math.exp(-out[0, ad])) if scale else 0.0
 
 
 @helper
-def play_row(problem: Problem, history: History, row: int, prices: Any, heaviest: Any) -> None:
-    """Play the arrival in `row` at these prices."""
-    state, choice, count = history.state, history.choices[row], len(history.arrivals)
-    arrival = history.arrivals[row % count, row // count]
-    best = _best_two(problem, state, row, arrival, prices, heaviest, history.truth.budgets)
-    first, second, _, choice["units"], choice["other_units"] = best
-    choice["ad"], choice["other"], action = -1, -1, len(prices)
+def play_row(history: History, row: int) -> None:
+    """Play the arrival in `row`, at the prices that the episode's next row holds."""
+    truth, left, after = history.truth, history.left, row + history.episodes
+    problem, choice, prices = truth.problem, history.choices[row], history.estimates[after]
+    first, second, _ = _best_two(truth, history.arrivals[row], left[row], prices)
+    choice["ad"] = choice["other"] = -1
+    for ad in range(left.shape[1]):
+        left[after, ad] = left[row, ad]
     if first >= 0:
-        action = choice["ad"] = problem.ads[first]
-        choice["last"] = is_last(problem, state.stock, row, first)
-        choice["gain"] = problem.weights[first]
+        ad, units = problem.ads[first], _units(truth, first, left[row], prices)
+        choice["ad"], choice["gain"] = ad, problem.weights[first] / units
+        choice["last"] = is_last(problem, first, left[row, ad])
+        left[after, ad] -= problem.supply.costs[first]
         if second >= 0:
             choice["other"] = problem.ads[second]
-            choice["gain"] -= problem.weights[second]
-    _step_to(problem, state, row, row + count, arrival, action)
+            choice["gain"] -= problem.weights[second] / units
+            choice["ratio"] = _units(truth, second, left[row], prices) / units
 
 
 @helper
-def add_control(problem: Problem, history: History, row: int, prices: Any, heaviest: Any) -> None:
-    """Plan for every type that might have come in `row`, and take off the control variate."""
-    state, truth, count = history.state, history.truth, len(history.arrivals)
-    arrival = history.arrivals[row % count, row // count]
-    for entry in _entries(truth, state.steps[row]):
+def add_control(history: History, row: int, prices: np.ndarray) -> None:
+    """Take the control variate off the targets of `row`."""
+    truth, left = history.truth, history.left[row]
+    for entry in _entries(truth, row // history.episodes):
         i = truth.period_types[entry]
-        best = _best_two(problem, state, row, i, prices, heaviest, truth.budgets)
-        first, history.plans[i, 1], margin, units, _ = best
-        history.plans[i, 0] = first
-        if first >= 0 and is_last(problem, state.stock, row, first):
-            surprise = (i == arrival) - truth.period_chances[entry]
-            history.targets[row, problem.ads[first]] -= surprise * margin / units
+        edge, _, margin = _best_two(truth, i, left, prices)
+        ad = truth.problem.ads[edge] if edge >= 0 else -1
+        if edge >= 0 and is_last(truth.problem, edge, left[ad]):
+            surprise = (i == history.arrivals[row]) - truth.period_chances[entry]
+            history.targets[row, ad] -= surprise * margin / _units(truth, edge, left, prices)
+
+
+@helper
+def _gain_by_adapting(truth: Edges, step: int, ad: int, left: Any, kept: Any, own: Any) -> float:
+    """What a step in state `left`, poorer by a match of `ad`, gains by its `own` prices."""
+    gain = 0.0
+    for entry in _entries(truth, step):
+        i = truth.period_types[entry]
+        planned, best = _best_two(truth, i, left, kept)[0], _best_two(truth, i, left, own)[0]
+        if planned < 0 or truth.problem.ads[planned] != ad:  # the rule's "smaller" has that case
+            better = _gain(truth, best, left, own) - _gain(truth, planned, left, own)
+            gain += truth.period_chances[entry] * better
+    return gain
 
 
 @helper
@@ -187,81 +179,48 @@ def _entries(edges: Edges, step: int) -> range:
     return range(edges.period_starts[period], edges.period_starts[period + 1])
 
 
-@helper
-def _step_to(problem: Problem, state: State, row: int, to: int, arrival: int, action: int) -> None:
-    """Put in row `to` what an action makes of the episode in `row`."""
-    _copy_row(state.available, row, to)
-    _copy_row(state.stock, row, to)
-    state.steps[to], state.impressions[to] = state.steps[row], arrival
-    step_row(problem, state, to, action)
-
-
-@helper
-def _copy_row(array: Any, row: int, to: int) -> None:
-    if array is not None:
-        for column in range(array.shape[1]):
-            array[to, column] = array[row, column]
-
-
-@inner(forceinline=False)
-def _probe(
-    pricer: Pricer, forecast: Forecast, history: History, row: int, ad: int, out: np.ndarray
-) -> float:
-    """What a step with one match less of `ad` gains by its own prices, over `history.plans`."""
-    problem, edges, state, gain = pricer.problem, history.truth, history.state, 0.0
-    poorer, prices = len(state.steps) - 1, history.estimates[-1]
-    _step_to(problem, state, row, poorer, np.int64(edges.types[edges.starts[ad]]), ad)
-    _estimate(pricer, forecast, state, poorer, out, prices)
-    for entry in _entries(edges, state.steps[row]):
-        i = edges.period_types[entry]
-        planned, best = history.plans[i, 0], 0.0
-        if planned >= 0 and problem.ads[planned] == ad:
-            if state.available[poorer, ad]:
-                continue  # the rule's "smaller of these two" has this case
-            planned = history.plans[i, 1]
-        for edge in range(problem.indptr[i], problem.indptr[i + 1]):
-            if legal(problem, state, poorer, edge):
-                best = max(best, problem.weights[edge] - prices[problem.ads[edge]])
-        followed = problem.weights[planned] - prices[problem.ads[planned]] if planned >= 0 else 0.0
-        gain += edges.period_chances[entry] * (best - followed)
-    return gain
+@helper(forceinline=True)
+def _units(edges: Edges, edge: int, left: np.ndarray, prices: np.ndarray) -> float:
+    """How many times its ad's price an edge costs."""
+    ad = edges.problem.ads[edge]
+    return most_money(edges.problem, edge, left[ad], prices[1, ad]) if edges.budgets else 1.0
 
 
 @helper(forceinline=True)
-def _best_two(
-    problem: Problem, state: State, row: int, i: int, prices: Any, heaviest: Any, budgets: bool
-) -> tuple[int, int, float, float, float]:
-    """Type i's best two edges (-1 for the discard), the margin between them, and their units."""
-    first, second, top, runner_up, first_units, second_units = -1, -1, 0.0, 0.0, 1.0, 1.0
+def _gain(edges: Edges, edge: int, left: np.ndarray, prices: np.ndarray) -> float:
+    """An edge's weight less price. Edge -1 is the discard."""
+    if edge < 0:
+        return 0.0
+    price = prices[0, edges.problem.ads[edge]] * _units(edges, edge, left, prices)
+    return edges.problem.weights[edge] - price
+
+
+@helper(forceinline=True)
+def _best_two(edges: Edges, i: int, left: np.ndarray, prices: Any) -> tuple[int, int, float]:
+    """Type i's best two edges (-1 for the discard), and the margin between them."""
+    problem, first, second, top, runner_up = edges.problem, -1, -1, 0.0, 0.0
     for edge in range(problem.indptr[i], problem.indptr[i + 1]):
-        if legal(problem, state, row, edge):
-            ad = problem.ads[edge]
-            units = most_money(problem, state.stock, row, edge, heaviest[ad]) if budgets else 1.0
-            gain = problem.weights[edge] - prices[ad] * units
+        if left[problem.ads[edge]] >= problem.supply.costs[edge]:
+            gain = _gain(edges, edge, left, prices)
             if gain > top or (first < 0 and gain == 0):
-                second, runner_up, second_units = first, top, first_units
-                first, top, first_units = edge, gain, units
+                first, top, second, runner_up = edge, gain, first, top
             elif gain > runner_up or (second < 0 and gain == 0):
-                second, runner_up, second_units = edge, gain, units
-    return first, second, top - runner_up, first_units, second_units
+                second, runner_up = edge, gain
+    return first, second, top - runner_up
 
 
 @kernel
 def add_returns(history: History, trace: float, horizon: int) -> None:
     """Complete `history.targets`: each price's lambda-return, with lambda = `trace`."""
-    targets, count = history.targets, len(history.arrivals)
-    after = np.empty(targets.shape[1])
-    for row in range(history.arrivals.size - 1, -1, -1):
-        later, choice = history.estimates[row + count], history.choices[row]
+    targets, count = history.targets, history.episodes
+    for row in range(len(history.arrivals) - 1, -1, -1):
+        later, choice = history.estimates[row + count, 0], history.choices[row]
         own = trace if row // count + 1 < horizon else 1.0  # past the forecast, every estimate is 0
-        for ad in range(len(after)):
-            after[ad] = own * targets[row + count, ad] + (1 - own) * later[ad]
-        k, other, gain, units = choice["ad"], choice["other"], choice["gain"], choice["units"]
-        if k >= 0:
-            other_units = choice["other_units"] if other >= 0 else 0.0
-            # The estimates say which of the two is smaller: the smaller of two noisy returns
-            # would be biased low.
-            if choice["last"] or gain + later[other] * other_units < later[k] * units:
-                after[k] = (gain + after[other] * other_units) / units
+        after = own * targets[row + count] + (1 - own) * later
+        k, other, gain, ratio = choice["ad"], choice["other"], choice["gain"], choice["ratio"]
+        # The estimates say which of the two is smaller: the smaller of two noisy returns would be
+        # biased low.
+        if k >= 0 and (choice["last"] or gain + ratio * later[other] < later[k]):
+            after[k] = gain + ratio * after[other]
         for ad in range(len(after)):
             targets[row, ad] += after[ad]

@@ -5,7 +5,8 @@ baseline.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from obm_baselines.agents.learned.market import Market, edges_of, joined, market_of
 from obm_baselines.agents.learned.pace import QUICK_ROUNDS, cut, is_quick, pass_seconds
 from obm_baselines.learning import market_targets as rollouts
-from obm_baselines.learning.market_network import MarketNetwork, edge_ends
+from obm_baselines.learning.market_network import edge_ends
 from obm_gym import Instance, sample_arrivals
 from obm_gym.compiled import spans
 from obm_gym.core import arrivals_for, as_family
@@ -48,48 +49,50 @@ class MarketLearner:
 
     arrivals: Any = None
     strength: float | None = None
+    rate, graphs = RATE, GRAPHS
 
-    def __init__(self, network: MarketNetwork, instances: Sequence[Instance], seed: int) -> None:
-        self.module, self.instances, self.rate = network, instances, RATE
-        self.optimizer = Soap(network.parameters(), {"lr": RATE})
+    def __init__(self, network: Any, instances: Sequence[Instance], seed: int) -> None:
+        self.module, self.instances = network, instances
+        self.optimizer: torch.optim.Optimizer = Soap(network.parameters(), {"lr": RATE})
         self._next_seed, self._rng, self._updates = seed, np.random.default_rng(seed), 0
         self._sources: dict[int, Arrivals] = {}
 
     def improve(self, progress: float, steps_left: float, stop: Callable[[], bool]) -> int:
         """Play some episodes on some of the instances and learn from them. Returns the steps."""
-        picks = self._rng.choice(len(self.instances), min(GRAPHS, len(self.instances)), False)
+        picks = self._rng.choice(len(self.instances), min(self.graphs, len(self.instances)), False)
         most = 128  # states of a pick in a batch
         if self.arrivals is not None:  # each pick has its own truth, and a batch needs many
             picks, most = np.resize(picks, GRAPHS), most * len(picks) // GRAPHS
-        batches, played = [], 0
+        samples, played = [], 0
         for pick in picks.tolist():
             instance = self.instances[pick]
-            states = np.clip(ADS_PER_BATCH / len(picks) / _size(instance), 1, most) * BATCHES
+            states = int(np.clip(ADS_PER_BATCH / len(picks) / _size(instance), 1, most) * BATCHES)
             steps = min(STEPS_PER_SAMPLE * states, steps_left / len(picks))
             truth, episodes = self._truth(pick, steps)
             if (history := self.play(instance, episodes, stop, truth=truth)) is not None:
-                batches.append(self._batches(instance, history, int(states)))
-                played += history.arrivals.size
-        for k in range(max(map(len, batches), default=0)):
-            markets, *rest = zip(*(own[k] for own in batches if k < len(own)), strict=True)
-            self._learn(Batch(joined(markets), *map(np.concatenate, rest)), progress)
+                samples.append(list(self._samples(instance, history, self._deal(history, states))))
+                played += len(history.arrivals)
+        for parts in zip_longest(*samples):
+            self._learn([part for part in parts if part], progress)
             if stop():
                 break
         return played
 
-    def _learn(self, batch: Batch, progress: float) -> None:
-        if not len(batch.targets):
-            return
+    def _learn(self, parts: list[Any], progress: float) -> None:
         self._updates += 1
         # The learning rate warms up for 20 updates, and falls linearly towards the end.
         factor = min(1, self._updates / 20, max(0.01, 1.3 * (1 - progress)))
         self.optimizer.param_groups[0]["lr"] = self.rate * factor
         self.optimizer.zero_grad()
-        answers = self.module(batch.market)
-        quick, full = (_loss(answers[k][0], batch) for k in (QUICK_ROUNDS - 1, -1))
-        ((quick + full) / 2).backward()
+        self._loss(parts).backward()
         torch.nn.utils.clip_grad_norm_(self.module.parameters(), 0.3, error_if_nonfinite=True)
         self.optimizer.step()
+
+    def _loss(self, parts: list[Any]) -> Tensor:
+        markets, *rest = zip(*parts, strict=True)
+        batch = Batch(joined(markets), *(np.concatenate(each, dtype=np.float32) for each in rest))
+        answers = self.module(batch.market)
+        return (_loss(answers[QUICK_ROUNDS - 1][0], batch) + _loss(answers[-1][0], batch)) / 2
 
     def _truth(self, pick: int, steps: float) -> tuple[Instance, int]:
         """An instance whose forecast is one draw of what really comes, and its episodes to play."""
@@ -120,39 +123,45 @@ class MarketLearner:
         self._next_seed, truth = self._next_seed + 1, truth or instance
         arrivals = sample_arrivals(truth, episodes, self._next_seed)
         history = rollouts.new_history(instance, arrivals, truth, self.strength)
-        probes = self._rng.uniform(0, rollouts.PROBE_EVERY, history.arrivals.size)
-        quick = is_quick(instance)
-        network = (cut(self.module.weights(), quick), instance.problem, edges_of(instance))
-        steps = math.ceil(0.1 / episodes / pass_seconds(instance, quick))  # between looks at `stop`
-        for span in spans(truth.horizon, steps):
+        for _ in self._play(instance, history):
             if stop():
                 return None
-            rollouts.play_steps(network, history, probes, span.start, span.stop)
-        rollouts.add_returns(
-            history, trace or 1 - 1 / max(6, instance.horizon / 8), instance.horizon
-        )
+        trace = trace or 1 - 1 / max(6, instance.horizon / 8)
+        rollouts.add_returns(history, trace, instance.horizon)
         return history
 
-    def _batches(self, instance: Instance, history: rollouts.History, states: int) -> list[Batch]:
-        """Deal some of the states met into batches."""
-        met = np.flatnonzero(history.state.available[: history.arrivals.size].any(axis=1))
-        chosen, edges = self._rng.permutation(met)[:states], edges_of(instance)
+    def _play(self, instance: Instance, history: rollouts.History) -> Iterator[None]:
+        """Play the steps, and yield about ten times a second."""
+        probes = self._rng.uniform(0, rollouts.PROBE_EVERY, len(history.arrivals))
+        quick, edges = is_quick(instance), edges_of(instance)
+        weights = cut(self.module.weights(), quick)
+        steps = math.ceil(0.1 / history.episodes / pass_seconds(instance, quick))
+        for span in spans(len(probes) // history.episodes, steps):
+            yield
+            rollouts.play_steps(weights, edges, history, probes, span.start, span.stop)
+
+    def _deal(self, history: rollouts.History, states: int) -> list[np.ndarray]:
+        """The rows of `history` for each batch: some of those in which an ad was available."""
+        available = history.left[: len(history.arrivals)] >= history.truth.problem.supply.cheapest
+        chosen = self._rng.permutation(np.flatnonzero(available.any(axis=1)))[:states]
         count = math.ceil(BATCHES * len(chosen) / states)
-        tops = np.zeros(instance.n_ads)
+        return [chosen[k::count] for k in range(count)]
+
+    def _samples(self, instance: Instance, history: rollouts.History, deals: Any) -> Iterator[Any]:
+        """The instance's part of each batch."""
+        edges, tops = edges_of(instance), np.zeros(instance.n_ads)
         np.maximum.at(tops, instance.edge_ads, instance.edge_weights)
-        unit, batches = tops[tops > 0].mean() if instance.n_edges else 1.0, []
-        for k in range(count):
-            rows = chosen[k::count]
-            state = history.state.take(rows)
-            market, owners = market_of(instance.problem, edges, state, history.demand[rows])
+        unit = tops[tops > 0].mean() if instance.n_edges else 1.0
+        for rows in deals:
+            steps = rows // history.episodes
+            market, owners = market_of(edges, history.left[rows], steps, history.demand[rows])
             shares = history.targets[rows[owners], market.ads]
             if not edges.budgets:
                 shares /= market.heaviest
             demand = market.demand / max(market.demand.sum(), 1e-30) * len(owners)
-            parts = (shares, market.heaviest / unit, demand * market.tops / unit)
             discards = np.full(len(demand), instance.weighted)
-            batches.append(Batch(market, *(p.astype(np.float32) for p in (*parts, discards))))
-        return batches
+            if len(owners):
+                yield market, shares, market.heaviest / unit, demand * market.tops / unit, discards
 
 
 def _size(instance: Instance) -> float:

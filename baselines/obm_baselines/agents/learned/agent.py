@@ -1,5 +1,8 @@
 """The network as an agent."""
 
+import hashlib
+import json
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -7,24 +10,33 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from obm_baselines.agents.learned.market import edges_of, most_money
+from obm_baselines.agents.learned.market import edges_of, most_money, units_left
 from obm_baselines.agents.learned.pace import Weights, cut, pace
 from obm_baselines.agents.record import PriceAgent
 from obm_gym import Instance, Turn
-from obm_gym.compiled import kernel, unsigned
-from obm_gym.core import Problem
 from obm_gym.errors import whole_number
 from obm_gym.storage import read_archive
 
 SHIPPED = Path(__file__).with_name("learned.model")
 # Of models. 1 has the first graph network or an mlp, and 3 one trained under other arrivals.
 FORMAT_VERSION = 3
+ALL = slice(None)
 
 
 @cache
 def shipped_weights() -> Weights:
     arrays = read_archive(SHIPPED, "model", FORMAT_VERSION)[1]
     return Weights(*(np.array(arrays[f"network/{name}"], order="C") for name in Weights._fields))
+
+
+def fingerprint_of(arrays: Mapping[str, np.ndarray], **options: Any) -> str:
+    """A SHA-256, cut short. Users store it, so options that are not set must never enter it."""
+    chosen = {key: value for key, value in options.items() if value}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    digest = hashlib.sha256(json.dumps([chosen, shapes], sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
 
 
 class MarketAgent(PriceAgent):
@@ -46,106 +58,81 @@ class MarketAgent(PriceAgent):
         # Above float32's rounding, so that symmetric ads tie.
         self.tolerance = 1e-9 * self.instance.max_weight if self.instance.weighted else 2e-5
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, edges=edges_of(state["instance"]))  # earlier pickles hold others
+
     @property
     def weights(self) -> Weights:
         return cut(shipped_weights(), self.quick)
+
+    @property
+    def fingerprint(self) -> str:
+        """Names the weights and the options, whatever the instance."""
+        return fingerprint_of(shipped_weights()._asdict(), refresh=self._asked_refresh)
 
     def for_instance(self, instance: Instance) -> "MarketAgent":
         return MarketAgent(instance, self.seed, self._asked_refresh)
 
     def begin(self, noise: np.ndarray) -> Any:
-        """The last pass's `_outputs`. An added column holds its step, and that of the next."""
+        """The last pass's `outputs`. An added column holds its step, and that of the next."""
         return None if self.refresh == 1 else np.zeros((len(noise), 2, self.instance.n_ads + 1))
 
     def scores(self, turn: Turn) -> np.ndarray:
         if turn.memory is not None:
-            outputs = self._remembered(turn)
-        elif self.instance.weighted:
-            outputs = self._outputs(turn, turn.rows, turn.ads, turn.step + 1)
-        else:  # an arrival with one option takes it, whatever its price
-            outputs = np.zeros((2, len(turn.ads)))
-            contested = np.diff(turn.offsets)[turn.rows] > 1
-            rows, ads = turn.rows[contested], turn.ads[contested]
-            outputs[:, contested] = self._outputs(turn, rows, ads, turn.step + 1)
-        return self.rate(turn, outputs)
+            self._refresh(turn)
+            return self.rate(turn, turn.memory[turn.rows, :, turn.ads])
+        if self.instance.weighted:
+            return self.rate(turn, self.outputs(turn, turn.rows, turn.ads))
+        # An arrival with one option takes it, whatever its price.
+        scores, contested = np.zeros(len(turn.ads)), np.diff(turn.offsets)[turn.rows] > 1
+        scores[contested] = -self.outputs(turn, turn.rows[contested], turn.ads[contested])[:, 0]
+        return scores
 
     def rate(self, turn: Turn, outputs: np.ndarray) -> np.ndarray:
-        """The options' scores, from the `_outputs` of their ads."""
-        logits, highest = outputs
+        """The options' scores, from the `outputs` of their ads."""
+        logits, highest = outputs.T
         if not self.instance.weighted:
             return -logits  # logits keep the order where the prices round to 1
-        if self.edges.budgets:
-            highest = budget_limits(
-                self.instance.problem, turn.stock, turn.rows, turn.edges, highest
-            )
+        if turn.stock is not None and self.edges.budgets:
+            left = turn.stock[turn.rows, turn.ads]
+            highest = most_money(self.edges.problem, turn.edges, left, highest)
         return turn.weights - highest * expit(logits)
 
     def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
         """What one more match is worth to each ad, or with budgets one more unit of money."""
-        logits, heaviest = self._outputs(turn, rows, ads, turn.step + 1)
+        logits, heaviest = self.outputs(turn, rows, ads).T
         return expit(logits) * (heaviest > 0 if self.edges.budgets else heaviest)
 
-    def outputs_for(self, turn: Turn, rows: Any, demand: Any = None, ahead: int = 1) -> np.ndarray:
-        """(len(rows), 2, m) `_outputs` of every ad. `demand` has a row for each of those rows."""
-        m, revised = self.instance.n_ads, None
-        if demand is not None:
-            revised = np.zeros((len(turn), demand.shape[1]))
-            revised[rows] = demand
-        pairs = np.repeat(rows, m), np.tile(np.arange(m), len(rows))
-        outputs = self._outputs(turn, *pairs, turn.step + ahead, revised)
-        return outputs.reshape(2, -1, m).swapaxes(0, 1)
+    def outputs(
+        self, turn: Turn, rows: Any, ads: Any = ALL, demand: Any = None, ahead: int = 1
+    ) -> Any:
+        """(len(rows), 2) each ad's logit and heaviest edge to come, or (len(rows), 2, m) of all.
 
-    def _outputs(self, turn: Turn, rows: Any, ads: Any, step: int, demand: Any = None) -> Any:
-        """(2, len(ads)) each ad's logit and heaviest edge, given the arrivals from `step` on.
-
-        `demand` says how many of each type those are, in each row. By default the forecast does.
+        The arrivals to come are those from `ahead` steps on. `demand` says how many of each type
+        they are, for each of `rows`. By default the forecast does.
         """
         # Importing it tests the vector instructions, which would slow the start of every command.
-        from obm_baselines.agents.learned.kernels import price_rows
+        from obm_baselines.agents.learned.kernels import price_states
 
-        demand = np.empty((len(turn), 0)) if demand is None else demand
-        firsts = np.searchsorted(rows, np.arange(len(turn) + 1))
-        left = turn.available if turn.stock is None else turn.stock
-        # The network does not see the arrival, so rows in the same state can share a pass.
-        asking = np.flatnonzero(np.diff(firsts))
-        order = asking[np.argsort(_hashes(left, asking, self._codes))]
-        network = (self.weights, self.instance.problem, self.edges)
-        return price_rows(network, turn.state(), step, demand, order, firsts, ads)
+        left = units_left(turn.available, turn.stock)
+        if demand is None:
+            # The network does not see the arrival, so rows whose states have the same 64-bit hash
+            # share a pass.
+            hashes = left.view(np.uint64) @ self._codes
+            _, firsts, groups = np.unique(hashes, return_index=True, return_inverse=True)
+            left, rows, demand = left[firsts], groups[rows], np.empty((0, 0))
+        else:
+            left, rows = left[rows], np.arange(len(rows))
+        wanted = np.zeros(left.shape, bool)
+        wanted[rows, ads] = True
+        found = price_states(self.weights, self.edges, turn.step + ahead, demand, left, wanted)
+        return found[rows, :, ads]
 
-    def _remembered(self, turn: Turn) -> np.ndarray:
+    def _refresh(self, turn: Turn) -> None:
         memory, m = turn.memory, self.instance.n_ads
         due = np.flatnonzero((turn.step < memory[:, 0, m]) | (turn.step >= memory[:, 1, m]))
         if len(due):
             steps = min(self.refresh, 1 + turn.steps_left // 3)
             # The prices are those for the middle of the steps that they will serve.
-            memory[due, :, :m] = self.outputs_for(turn, due, ahead=(steps + 1) // 2)
+            memory[due, :, :m] = self.outputs(turn, due, ahead=(steps + 1) // 2)
             memory[due, :, m] = turn.step, turn.step + steps
-        return _recall(memory, turn.rows, turn.ads)
-
-
-@kernel
-def _recall(memory: np.ndarray, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
-    outputs = np.empty((2, len(ads)))
-    for k in range(len(ads)):
-        outputs[0, k], outputs[1, k] = memory[rows[k], 0, ads[k]], memory[rows[k], 1, ads[k]]
-    return outputs
-
-
-@kernel
-def budget_limits(
-    problem: Problem, stock: np.ndarray, rows: np.ndarray, edges: np.ndarray, heaviest: np.ndarray
-) -> np.ndarray:
-    """`most_money` of each option of a turn."""
-    limits = np.empty(len(edges))
-    for k in range(len(edges)):
-        limits[k] = most_money(problem, stock, rows[k], edges[k], heaviest[k])
-    return limits
-
-
-@kernel
-def _hashes(left: np.ndarray, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    hashes = np.zeros(len(rows), unsigned)
-    for k in range(len(rows)):
-        for ad in range(len(codes)):
-            hashes[k] += codes[ad] * unsigned(left[rows[k], ad])
-    return hashes

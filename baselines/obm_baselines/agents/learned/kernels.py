@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from obm_gym.compiled import count_work, helper, kernel, signed, unsigned
-from obm_gym.core import Problem, State
+from obm_gym.compiled import count_work, kernel, signed, unsigned
 
 from .lanes import LANES, add_product, exp, inner, larger, load, log, sigmoid, store
 from .market import Edges, Forecast, Market, add_state, empty_market, forecast_from
@@ -179,28 +178,23 @@ class Pricer(NamedTuple):
     """The network on one instance, with room to work in."""
 
     weights: Weights
-    problem: Problem
     edges: Edges
     market: Market
     work: Work
-    wanted: np.ndarray  # (m,) whether `price_state` is to price each ad
 
 
 @kernel
-def new_pricer(weights: Weights, problem: Problem, edges: Edges) -> Pricer:
+def new_pricer(weights: Weights, edges: Edges) -> Pricer:
     market = empty_market(edges, 1)
-    work = empty_work(market, weights.hidden.shape[2])
-    return Pricer(weights, problem, edges, market, work, np.ones(len(market.ads), np.int8))
+    return Pricer(weights, edges, market, empty_work(market, weights.hidden.shape[2]))
 
 
 @inner(forceinline=False)
-def price_state(
-    pricer: Pricer, forecast: Forecast, state: State, row: int, out: np.ndarray
-) -> None:
+def price_state(pricer: Pricer, forecast: Forecast, left: Any, wanted: Any, out: Any) -> None:
     """Write each wanted ad's logit into `out[0]`, and its heaviest edge to come into `out[1]`."""
-    weights, problem, edges, market, work, wanted = pricer
+    weights, edges, market, work = pricer
     market.sizes[:] = 0
-    add_state(market, problem, edges, forecast, state, row)
+    add_state(market, edges, forecast, left)
     m, ads, rounds = market.sizes[0], work.ads, len(weights.gate)
     for j in range(m + -m % 8):
         for column in range(0, COLUMNS, LANES):
@@ -236,53 +230,16 @@ def price_state(
 
 
 @kernel
-def price_rows(
-    network: tuple[Weights, Problem, Edges],
-    state: State,
-    step: int,
-    demand: np.ndarray,
-    order: np.ndarray,
-    firsts: np.ndarray,
-    ads: np.ndarray,
+def price_states(
+    weights: Weights, edges: Edges, step: int, demand: Any, left: Any, wanted: Any
 ) -> np.ndarray:
-    """`MarketAgent._outputs`. Row r asks about `ads[firsts[r] : firsts[r + 1]]`.
-
-    `order` lists the rows that ask, with those in the same state next to each other. They share a
-    pass, unless `demand` has columns, and so revises each row's forecast.
-    """
-    pricer, revised = new_pricer(*network), demand.shape[1] > 0
-    forecast, wanted = forecast_from(pricer.edges, step, np.empty(0)), pricer.wanted
-    outputs, found = np.empty((2, len(ads))), np.empty((2, len(wanted)))
-    first = work = 0
-    while first < len(order):
-        work = count_work(work, 10 * (len(pricer.edges.types) + 10 * len(wanted)))
-        row, end = order[first], first + 1
-        if revised:
-            forecast = forecast_from(pricer.edges, step, demand[row])
-        while (
-            end < len(order)
-            and not revised
-            and _same(state.available, row, order[end])
-            and _same(state.stock, row, order[end])
-        ):
-            end += 1
-        wanted[:] = 0
-        for other in order[first:end]:
-            for k in range(firsts[other], firsts[other + 1]):
-                wanted[ads[k]] = 1
-        price_state(pricer, forecast, state, row, found)
-        for other in order[first:end]:
-            for k in range(firsts[other], firsts[other + 1]):
-                outputs[0, k], outputs[1, k] = found[0, ads[k]], found[1, ads[k]]
-        first = end
+    """(rows, 2, m) `price_state` of each row. `demand`, if it has columns, revises its forecast."""
+    pricer, forecast = new_pricer(weights, edges), forecast_from(edges, step, np.empty(0))
+    outputs, work = np.empty((len(left), 2, left.shape[1])), 0
+    for row in range(len(left)):
+        if wanted[row].any():
+            work = count_work(work, 10 * (len(edges.types) + 10 * left.shape[1]))
+            if demand.shape[1]:
+                forecast = forecast_from(edges, step, demand[row])
+            price_state(pricer, forecast, left[row], wanted[row], outputs[row])
     return outputs
-
-
-@helper
-def _same(left: Any, row: int, other: int) -> bool:
-    if left is None:
-        return True
-    ad, m = 0, left.shape[1]
-    while ad < m and left[row, ad] == left[other, ad]:
-        ad += 1
-    return ad == m

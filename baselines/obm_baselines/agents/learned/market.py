@@ -1,5 +1,6 @@
 """What the network sees of a state: the edges that can still be matched, and the demand to come.
 
+A state is one row, `left`: the whole units that each ad has left, with 1 for a free ad of one use.
 Every input is a ratio, so nothing depends on the unit of the weights or on the graph's size.
 """
 
@@ -12,21 +13,20 @@ from numba.extending import register_jitable
 
 from obm_gym import Instance
 from obm_gym.compiled import helper, kernel, unsigned
-from obm_gym.core import Problem, State
-from obm_gym.core.step import legal
+from obm_gym.core.problem import capacity_supply
 
 FEATURES = 8  # of an ad, and of a type
 
 
 class Edges(NamedTuple):
-    """What `Problem` lacks: an instance's edges in the order of their ads, and its forecast."""
+    """An instance's `Problem`, its edges again in the order of their ads, and its forecast."""
 
+    problem: Any  # always with a supply
     starts: np.ndarray  # (m + 1,)
     types: np.ndarray
     numbers: np.ndarray  # each edge's number in the instance
     weights: np.ndarray
     budgets: bool
-    n_types: int
     period_steps: np.ndarray  # (K + 1,) each period's first step
     period_starts: np.ndarray  # (K + 1,) and its first entry in the next two
     period_types: np.ndarray
@@ -35,18 +35,26 @@ class Edges(NamedTuple):
 
 def edges_of(instance: Instance) -> Edges:
     order, periods = np.argsort(instance.edge_ads, kind="stable"), instance.law.periods
+    supply = instance.supply or capacity_supply(
+        np.ones(instance.n_ads, np.int64), instance.edge_ads
+    )
     return Edges(
+        instance.problem._replace(supply=supply),
         np.searchsorted(instance.edge_ads[order], np.arange(instance.n_ads + 1)),
         instance.edge_impressions[order].astype(np.uint32),
         order,
         instance.edge_weights[order],
         instance.budgets is not None,
-        instance.n_impressions,
         instance.law.starts.astype(np.int64),
         periods.indptr.astype(np.int64),
         periods.indices.astype(np.int64),
         np.array(periods.data),
     )
+
+
+def units_left(available: np.ndarray, stock: np.ndarray | None) -> np.ndarray:
+    """(rows, m) the states `left`."""
+    return available.astype(np.int64) if stock is None else available * stock
 
 
 class Market(NamedTuple):
@@ -68,7 +76,8 @@ class Market(NamedTuple):
 @register_jitable
 def empty_market(edges: Edges, states: int) -> Market:
     """Room for that many states."""
-    m, n, count = states * (len(edges.starts) - 1), states * edges.n_types, len(edges.types)
+    m, n = states * (len(edges.starts) - 1), states * edges.problem.n_types
+    count = states * len(edges.types)
     return Market(
         np.zeros(3, np.int64),
         np.empty(m, np.int64),
@@ -79,8 +88,8 @@ def empty_market(edges: Edges, states: int) -> Market:
         np.empty((n, FEATURES), np.float32),
         np.empty(n, np.float32),
         np.empty(n),
-        np.empty(states * count, np.uint32),
-        np.empty((states * count, 3), np.float32),
+        np.empty(count, np.uint32),
+        np.empty((count, 3), np.float32),
     )
 
 
@@ -101,7 +110,7 @@ def forecast_from(edges: Edges, step: int, revised: Any = None) -> Forecast:
     the sums over s of p, p^2, p u and p u^2. `revised`, unless it is empty, says how many of each
     type will come. The forecast then only says when, and a type that it lacks comes steadily.
     """
-    n, left = edges.n_types, max(1, edges.period_steps[-1] - step)
+    n, left = edges.problem.n_types, max(1, edges.period_steps[-1] - step)
     sums = np.zeros((n, 4))
     for k in range(len(edges.period_steps) - 1):
         begin, end = max(edges.period_steps[k], step) - step, edges.period_steps[k + 1] - step
@@ -139,50 +148,36 @@ def forecast_from(edges: Edges, step: int, revised: Any = None) -> Forecast:
     )
 
 
-@helper(forceinline=True)
-def is_last(problem: Any, stock: Any, row: int, edge: int) -> bool:
-    """Whether `edge` would use up its ad. `stock` is a `State`'s."""
-    if stock is None:  # numba drops the other branch, as `stock` is an argument
-        return True
-    ad, supply = problem.ads[edge], problem.supply
-    return stock[row, ad] - supply.costs[edge] < supply.cheapest[ad]
+@register_jitable
+def is_last(problem: Any, edge: Any, left: Any) -> Any:
+    """Whether `edge` would use up its ad, which has that much `left`. It takes arrays too."""
+    return left - problem.supply.costs[edge] < problem.supply.cheapest[problem.ads[edge]]
 
 
-@helper(forceinline=True)
-def _amount_left(stock: Any, supply: Any, row: int, ad: int) -> float:
-    """In matches, or with budgets in money."""
-    if stock is None:
-        return 1.0
-    return stock[row, ad] * supply.units[ad]
-
-
-@helper(forceinline=True)
-def most_money(problem: Problem, stock: Any, row: int, edge: int, heaviest: float) -> float:
+@register_jitable
+def most_money(problem: Any, edge: Any, left: Any, heaviest: Any) -> Any:
     """With budgets, the most that a match can cost the future. A price is a share of it.
 
     That is the money spent, or if it uses up the ad, the ad's `heaviest` edge to come if larger.
     Without budgets it is always that edge.
     """
-    weight = problem.weights[edge]
-    return max(weight, heaviest) if is_last(problem, stock, row, edge) else weight
+    return np.maximum(problem.weights[edge], heaviest * is_last(problem, edge, left))
 
 
 @helper
-def add_state(
-    market: Market, problem: Problem, edges: Edges, forecast: Forecast, state: State, row: int
-) -> None:
-    """Append to `market` the episode in `row`."""
+def add_state(market: Market, edges: Edges, forecast: Forecast, left: np.ndarray) -> None:
+    """Append one state to `market`."""
     first_ad, n, first_edge = market.sizes
     m, count, rows, picked = first_ad, first_edge, forecast.rows, forecast.picked
-    rows[:] = -1
-    for ad in range(state.available.shape[1]):
-        if not state.available[row, ad]:
+    rows[:], supply = -1, edges.problem.supply
+    for ad in range(len(left)):
+        if left[ad] < supply.cheapest[ad]:
             continue
         start, heaviest = count, 0.0
         for k in range(unsigned(edges.starts[ad]), unsigned(edges.starts[ad + 1])):
             i, weight = edges.types[k], edges.weights[k]
             # Only with budgets can an ad that is available be unable to take an edge.
-            fits = not edges.budgets or legal(problem, state, row, edges.numbers[k])
+            fits = not edges.budgets or left[ad] >= supply.costs[edges.numbers[k]]
             if forecast.demand[i] > 0 and fits:
                 if rows[i] < 0:
                     rows[i], market.tops[n] = n, 0.0
@@ -209,7 +204,7 @@ def add_state(
             weight, rate, per_top = edges.weights[k], market.demand[i], 1 / market.tops[i]
             highest = heaviest
             if edges.budgets:
-                highest = most_money(problem, state.stock, row, edges.numbers[k], heaviest)
+                highest = most_money(edges.problem, edges.numbers[k], left[ad], heaviest)
             gain, share = weight * per_top, weight * per_heaviest
             links[e, 0], links[e, 2] = gain, max(share, 1e-9)
             links[e, 1] = min(highest * per_top, 1e3)
@@ -218,7 +213,7 @@ def add_state(
             square += rate * share * share
             gains += rate * gain
             certainty += rate * market.type_features[i, 3]
-        mean, matches = max(mean / demand, 1e-9), _amount_left(state.stock, problem.supply, row, ad)
+        mean, matches = max(mean / demand, 1e-9), left[ad] * supply.units[ad]
         for e in range(unsigned(market.starts[j]), unsigned(market.starts[j + 1])):
             links[e, 2] *= np.float32(1 / mean)
         if edges.budgets:
@@ -237,29 +232,26 @@ def add_state(
 
 
 def market_of(
-    problem: Problem, edges: Edges, state: State, demand: np.ndarray | None = None
+    edges: Edges, left: np.ndarray, steps: np.ndarray, demand: np.ndarray
 ) -> tuple[Market, np.ndarray]:
-    """The episodes side by side, each with the arrivals from its own step on.
+    """The states side by side, each with the arrivals from its own step on.
 
-    Also returns the episode that each ad's row belongs to. `demand` revises each one's forecast.
+    Also returns the state that each ad's row belongs to. `demand` revises each one's forecast.
     """
-    market = empty_market(edges, len(state.steps))
-    demand = np.empty((len(state.steps), 0)) if demand is None else demand
-    owners = np.repeat(np.arange(len(demand)), _add_states(market, problem, edges, state, demand))
+    market = empty_market(edges, len(left))
+    owners = _add_states(market, edges, left, steps, demand)
     m, n, count = market.sizes.tolist()
     lengths = (3, m, m + 1, m, m, m, n, n, n, count, count)
     return Market(*(part[:length] for part, length in zip(market, lengths, strict=True))), owners
 
 
 @kernel
-def _add_states(market: Market, problem: Problem, edges: Edges, state: State, demand: Any) -> Any:
-    """Returns how many ads each episode added."""
-    ends = np.zeros(len(state.steps) + 1, np.int64)
-    for row in range(len(state.steps)):
-        forecast = forecast_from(edges, state.steps[row], demand[row])
-        add_state(market, problem, edges, forecast, state, row)
-        ends[row + 1] = market.sizes[0]
-    return ends[1:] - ends[:-1]
+def _add_states(market: Market, edges: Edges, left: Any, steps: Any, demand: Any) -> np.ndarray:
+    owners = np.empty(left.size, np.int64)
+    for row in range(len(left)):
+        owners[market.sizes[0] : market.sizes[0] + left.shape[1]] = row
+        add_state(market, edges, forecast_from(edges, steps[row], demand[row]), left[row])
+    return owners[: market.sizes[0]]
 
 
 def joined(markets: Sequence[Market]) -> Market:
