@@ -90,8 +90,6 @@ class FluidSolution(NamedTuple):
 
     value: float
     z: np.ndarray
-    impression_prices: np.ndarray
-    ad_prices: np.ndarray  # for a use, or for a unit of money
 
 
 class FluidLP:
@@ -139,11 +137,10 @@ class FluidLP:
         return self._certified(rows, *self._model(rows).solve() or ())
 
     def _certified(self, rows: NodeRows, z: np.ndarray, duals: np.ndarray) -> FluidSolution:
-        solution, n = (z * rows.fits, duals), self.instance.n_impressions
-        z, duals, value = certify(rows, self._matrix, rows.limits, solution, self.rewards)
+        z, _, value = certify(rows, self._matrix, rows.limits, (z * rows.fits, duals), self.rewards)
         if (z * self.rewards).sum() < value * (1 - GAP):
             raise SolverError("HiGHS could not solve the fluid LP: its scales differ too much.")
-        return FluidSolution(value, z, duals[:n], duals[n:])
+        return FluidSolution(value, z)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FluidLP, (self.instance, self.rewards)

@@ -91,26 +91,18 @@ def cut_on(instance: Instance, kind: str, edges: np.ndarray) -> Cut:
     """The inequality for the types and ads that `edges` touch. They must be all between them."""
     types, ads = np.unique(instance.edge_impressions[edges]), np.unique(instance.edge_ads[edges])
     uses = len(ads) if instance.capacities is None else sum(instance.capacities[ads].tolist())
-    if instance.law.steady:
-        mass = instance.probabilities[types].sum()
-        limit = expected_matches(min(uses, 2**62), instance.horizon, mass)
-    else:
-        caps = np.append(np.zeros(len(types) - 1), min(uses, instance.horizon))
-        limit = capped_arrivals(instance.law, types, caps, False)[-1]
+    caps = np.append(np.zeros(len(types) - 1), min(uses, instance.horizon))
+    limit = capped_arrivals(instance.law, types, caps, False)[-1]
     return Cut(kind, types, ads, float(limit), np.sort(edges))
 
 
+@kernel
 def running_sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Cumulative sums that start again at each run of the sorted `groups`."""
-    # Extended precision, since the subtraction would keep the rounding of all earlier groups.
-    sums = np.cumsum(values, dtype=np.longdouble)
-    starts = np.searchsorted(groups, groups)
-    own = (sums - (sums - values)[starts]).astype(np.float64)
-    # Even so, tiny values would lose most of their digits.
-    for start in np.unique(starts[(values > 0) & (own < 1e-7 * sums)]).tolist():
-        run = slice(start, np.searchsorted(groups, groups[start], "right"))
-        own[run] = np.cumsum(values[run])
-    return own
+    sums = values.astype(np.float64)
+    for k in range(1, len(sums)):
+        sums[k] += sums[k - 1] * (groups[k] == groups[k - 1])
+    return sums
 
 
 def capped_arrivals(law: ArrivalLaw, types: Any, caps: Any, fresh: Any) -> np.ndarray:
@@ -175,26 +167,15 @@ def _along(types: np.ndarray, caps: np.ndarray, fresh: np.ndarray, by_type: Any)
 def _plus_binomial(shares: np.ndarray, n: int, p: float, tail: float) -> tuple[int, np.ndarray]:
     """The chances after adding Binomial(n, p), and how far the first count has moved up."""
     mode, reach = min(int((n + 1) * p), n), int(10 * math.sqrt(n * p * (1 - p)) + 40)
-    first = last = mode
-    terms = np.empty(2 * reach + 1)  # as multiples of the mode's, which is in the middle
-    at = reach - mode
-    terms[reach] = total = 1.0
-    while last < min(n, mode + reach) and terms[at + last] > tail:
-        terms[at + last + 1] = terms[at + last] * (n - last) / (last + 1) * p / (1 - p)
-        last += 1
-        total += terms[at + last]
-    while first > max(0, mode - reach) and terms[at + first] > tail:
-        terms[at + first - 1] = terms[at + first] * first / (n - first + 1) * (1 - p) / p
-        first -= 1
-        total += terms[at + first]
-    sums = np.zeros(len(shares) + last - first)
-    for k in range(last - first + 1):
-        term = terms[at + first + k] / total
-        for old in range(len(shares)):
-            sums[k + old] += term * shares[old]
-    start, stop = 0, len(sums)
-    while sums[start] < tail:
-        start += 1
-    while sums[stop - 1] < tail:
-        stop -= 1
-    return first + start, sums[start:stop]
+    first, last = max(0, mode - reach), min(n, mode + reach)
+    terms = np.ones(last - first + 1)  # as multiples of the mode's
+    for k in range(mode, last):
+        terms[k + 1 - first] = terms[k - first] * (n - k) / (k + 1) * p / (1 - p)
+    for k in range(mode, first, -1):
+        terms[k - 1 - first] = terms[k - first] * k / (n - k + 1) * (1 - p) / p
+    sums, total = np.zeros(len(shares) + last - first), terms.sum()
+    for k, term in enumerate(terms):
+        for old in range(len(shares) if term > tail else 0):
+            sums[k + old] += term / total * shares[old]
+    kept = np.flatnonzero(sums >= tail)
+    return first + kept[0], sums[kept[0] : kept[-1] + 1]

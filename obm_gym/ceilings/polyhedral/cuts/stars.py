@@ -24,13 +24,11 @@ MAX_TYPES = 500  # to which z gives some of one ad
 
 def edge_limits(instance: Instance) -> np.ndarray:
     """(6): for each edge, the chance that its type ever arrives, or the like for several uses."""
-    if instance.extensions:
-        pairs = instance.edge_impressions * (instance.horizon + 1) + base.edge_uses(instance)
-        pairs, places = np.unique(pairs, return_inverse=True)
-        types, uses = np.divmod(pairs, instance.horizon + 1)
-        fresh = _firsts(types)
-        return base.capped_arrivals(instance.law, np.where(fresh, types, -1), uses, fresh)[places]
-    return base.at_least(1, instance.horizon, instance.probabilities)[instance.edge_impressions]
+    pairs = instance.edge_impressions * (instance.horizon + 1) + base.edge_uses(instance)
+    pairs, places = np.unique(pairs, return_inverse=True)
+    types, uses = np.divmod(pairs, instance.horizon + 1)
+    fresh = _firsts(types)
+    return base.capped_arrivals(instance.law, np.where(fresh, types, -1), uses, fresh)[places]
 
 
 def _firsts(groups: np.ndarray) -> np.ndarray:
@@ -45,19 +43,15 @@ def right_star_prefixes(
     The limit is concave in p(I), so the most violated set of an ad is one of these prefixes. If
     arrivals change it need not be, and `hidden_right_stars` finds the rest.
     """
-    law = instance.law
-    p = (instance.probabilities if law.steady else law.expected())[instance.edge_impressions]
-    keys = z / np.maximum(p, 1e-300) if keys is None else keys
+    if keys is None:
+        keys = z / np.maximum(instance.law.mean()[instance.edge_impressions], 1e-300)
     order = np.lexsort((-keys, instance.edge_ads))
-    ads = instance.edge_ads[order]
-    if instance.extensions:
-        order = order[keys[order] > 0]  # the others only raise the limit
-        types, ads = instance.edge_impressions[order], instance.edge_ads[order]
-        limits = base.capped_arrivals(law, types, base.edge_uses(instance)[order], _firsts(ads))
-        return order, ads, base.running_sums(z[order], ads), limits
-    with np.errstate(divide="ignore"):
-        never = instance.horizon * np.log1p(-np.minimum(base.running_sums(p[order], ads), 1))
-    return order, ads, base.running_sums(z[order], ads), -np.expm1(never)
+    order = order[keys[order] >= 0]  # the others only raise the limit
+    types, ads = instance.edge_impressions[order], instance.edge_ads[order]
+    limits = base.capped_arrivals(
+        instance.law, types, base.edge_uses(instance)[order], _firsts(ads)
+    )
+    return order, ads, base.running_sums(z[order], ads), limits
 
 
 def left_star_prefixes(instance: Instance, z: np.ndarray) -> tuple[np.ndarray, ...]:

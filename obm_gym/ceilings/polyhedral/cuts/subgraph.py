@@ -53,15 +53,15 @@ class SubgraphSearch:
         self.instance, self.part, self.rng = instance, part, rng
         self.n, self.m = len(part.types), len(part.ads)
         self.exact = (max(self.n, self.m) << min(self.n, self.m, 60)) <= EXACT_CELLS
-        if part.law:
+        if not part.law.steady:
             self.exact = (self.m << min(self.n, 60)) <= EXACT_CELLS // 16
         self.uses = np.minimum(part.stock, instance.horizon)
         largest = max(self.n, self.m) if self.exact else LARGEST_SET
         self.most_types, self.most_ads = min(self.n, largest), min(self.m, largest)
         self.edge_types = np.repeat(np.arange(self.n), np.diff(part.indptr))
-        self.table = None
+        self.chances, self.table = instance.law.mean()[part.types], None
         if instance.uniform and not instance.supply:
-            masses = np.arange(self.most_types + 1)[:, None] * part.probabilities[0]
+            masses = np.arange(self.most_types + 1)[:, None] * self.chances[0]
             self.table = expected_matches(np.arange(self.most_ads + 1), instance.horizon, masses)
         self.earlier = np.zeros((0, self.m), bool)  # the ads of cuts found so far
 
@@ -71,7 +71,7 @@ class SubgraphSearch:
         flow = sparse.csr_array((z[part.edges], part.edge_ads, part.indptr), (self.n, self.m))
         if not self.exact:
             types, ads, excess = self._search(flow)
-        elif self.n <= self.m or part.law:
+        elif self.n <= self.m or not part.law.steady:
             types = all_subsets(self.n)
             ads, excess = self._best_ads(flow, types)
         else:
@@ -114,10 +114,10 @@ class SubgraphSearch:
         totals = types @ flow
         order = np.argsort(-totals / self.uses, axis=1, kind="stable")[:, : self.most_ads]
         uses = self.uses[order].cumsum(axis=1)
-        if self.part.law:
+        if not self.part.law.steady:
             limits = self._changing_limits(types, uses)
         else:
-            masses = (types @ self.part.probabilities)[:, None]
+            masses = (types @ self.chances)[:, None]
             limits = self._limits(types.sum(axis=1)[:, None], masses, uses)
         excess = np.take_along_axis(totals, order, axis=1).cumsum(axis=1) - limits
         sizes = excess.argmax(axis=1) + 1 if sizes is None else sizes
@@ -125,7 +125,7 @@ class SubgraphSearch:
 
     def _best_types(self, flow: sparse.csr_array, ads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each J, the best I and the violation."""
-        totals, p = ads @ flow.T, self.part.probabilities
+        totals, p = ads @ flow.T, self.chances
         order = np.argsort(-totals / p, axis=1, kind="stable")[:, : self.most_types]
         excess = np.take_along_axis(totals, order, axis=1).cumsum(axis=1) - self._limits(
             np.arange(1, self.most_types + 1), p[order].cumsum(axis=1), (ads @ self.uses)[:, None]
