@@ -1,7 +1,5 @@
 """The exact LPs (2) and (3), written out in full. They and the DP check each other."""
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,19 +48,19 @@ def value_lp(instance: InstanceLike) -> ValueLP:
         The optimum, and the value of every state.
     """
     problem = _tiny(instance)
-    p, horizon, n = problem.probabilities, problem.horizon, problem.n_impressions
-    rows, _, gains = _flow_rows(problem)
+    p, horizon, (edges, states, after) = problem.probabilities, problem.horizon, _actions(problem)
+    rows, gains = _flow_rows(problem)
     unit = gains.max() or 1.0
     # (2b) and (2c) are the dual of (3), with a row for each action. The variables are
     # p_i v_t(i, S), so a rare type's large value is as small as it is unlikely. One solution is
     # the least in every state at once, so their plain sum has the same one as (2a).
     shares = _maximise(-np.ones(rows.shape[0]), -rows.T.tocsr(), -gains / unit)
-    means = shares.reshape(horizon, n, -1).sum(axis=1) * unit
-    later, rewards = np.vstack([0 * means[0], means[:-1]]), np.append(problem.edge_weights, 0)
-    values = np.empty((horizon, n, later.shape[1]))
-    for i, free in itertools.product(range(n), range(later.shape[1])):
-        worth = [rewards[edge] + later[:, free ^ bit] for edge, bit in _actions(problem, i, free)]
-        values[:, i, free] = np.max(worth, axis=0)
+    means = shares.reshape(horizon, len(p), -1).sum(axis=1) * unit
+    worth = (
+        np.append(problem.edge_weights, 0)[edges] + np.vstack([0 * means[0], means[:-1]])[:, after]
+    )
+    values = np.zeros((horizon, len(p), means.shape[1]))
+    np.maximum.at(values.reshape(horizon, -1).T, states, worth.T)
     return ValueLP(value=_verified(problem, p @ values[-1, :, -1]), kind="exact", values=values)
 
 
@@ -76,7 +74,7 @@ def policy_lp(instance: InstanceLike) -> PolicyLP:
         The optimum, and how often an optimal policy matches each edge.
     """
     problem = _tiny(instance)
-    rows, edges, gains = _flow_rows(problem)
+    (rows, gains), edges = _flow_rows(problem), np.tile(_actions(problem)[0], problem.horizon)
     starts = np.zeros((problem.horizon, problem.n_impressions, 1 << problem.n_ads))
     starts[-1, :, -1] = 1  # every ad is free at the first step
     flows = np.bincount(edges + 1, _maximise(gains, rows, starts.ravel()))[1:]
@@ -102,33 +100,29 @@ def _tiny(instance: InstanceLike) -> Instance:
     return problem
 
 
-def _flow_rows(instance: Instance) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """The rows of (3), one for each state (t, i, S), with each column's edge and its p_i w_ij.
+def _actions(instance: Instance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each action of a step: its edge or -1 to discard, its state i 2^m + S, and the S after it."""
+    n, m = instance.n_impressions, instance.n_ads
+    edges = np.append(np.arange(instance.n_edges), np.full(n, -1))
+    types = np.append(instance.edge_impressions, np.arange(n))
+    bits = np.append(1 << instance.edge_ads, np.zeros(n, np.int64))
+    k, free = np.nonzero(bits[:, None] & ~np.arange(1 << m) == 0)
+    return edges[k], (types[k] << m) + free, free ^ bits[k]
 
-    A column is an action (t, i, edge, S) that leaves S free. Its flow is divided by p_i, so that a
-    rare type's is not lost in the solver's tolerance.
+
+def _flow_rows(instance: Instance) -> tuple[sparse.csr_array, np.ndarray]:
+    """The rows of (3), one for each state (t, i, S), and each column's p_i w_ij.
+
+    A column is an action at some t. Its flow is divided by p_i, so that a rare type's is not lost
+    in the solver's tolerance. A row has the flow out of its state, less the inflow of (3c).
     """
-    p, horizon = instance.probabilities, instance.horizon
-    states = itertools.product(range(1, horizon + 1), range(len(p)), range(1 << instance.n_ads))
-    columns: dict[tuple[int, ...], int] = {}
-    entries = []
-    for row, (t, i, free) in enumerate(states):
-        terms = [((t, i, edge, free ^ bit), 1.0) for edge, bit in _actions(instance, i, free)]
-        for k in range(len(p) if t < horizon else 0):  # the inflow of (3c), by ads outside S
-            terms += [((t + 1, k, e, free), -p[k]) for e, _ in sorted(_actions(instance, k, ~free))]
-        entries += [(value, row, columns.setdefault(key, len(columns))) for key, value in terms]
-    values, *places = zip(*entries, strict=True)
-    _, types, edges, _ = np.transpose(list(columns))
-    gains = p[types] * np.append(instance.edge_weights, 0)[edges]
-    return sparse.csr_array((values, tuple(places))), edges, gains
-
-
-def _actions(instance: Instance, i: int, free: int) -> Iterator[tuple[int, int]]:
-    """Each edge of type i to a free ad, with that ad's bit, and then the discard as edge -1."""
-    for edge in range(instance.indptr[i], instance.indptr[i + 1]):
-        if free & (bit := 1 << int(instance.edge_ads[edge])):
-            yield edge, bit
-    yield -1, 0
+    (edges, states, after), horizon = _actions(instance), instance.horizon
+    chances, columns = instance.probabilities[states >> instance.n_ads], np.arange(len(edges))
+    out = sparse.csr_array((np.ones(len(edges)), (states, columns)))
+    into = sparse.vstack([sparse.csr_array((chances, (after, columns)))] * instance.n_impressions)
+    now, before = sparse.eye_array(horizon), sparse.eye_array(horizon, k=1)
+    rows = sparse.kron(now, out, "csr") - sparse.kron(before, into, "csr")
+    return rows, np.tile(chances * np.append(instance.edge_weights, 0)[edges], horizon)
 
 
 def _maximise(objective: np.ndarray, rows: sparse.csr_array, bounds: np.ndarray) -> np.ndarray:
