@@ -43,6 +43,13 @@ _MOVED_BASELINES = {
 }
 
 
+class Retired:
+    """Stands for a class that is gone, inside a pickled result that no longer reads it."""
+
+    def __new__(cls, *fields: Any) -> "Retired":
+        return super().__new__(cls)
+
+
 class MovedModules:
     """An import hook that answers to an old path with the module at the new one."""
 

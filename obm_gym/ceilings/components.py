@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +10,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from obm_gym.core import Instance
-from obm_gym.core.law import ArrivalLaw
-from obm_gym.core.problem import Supply
 
 FLOAT32_ERROR = 2.0**-23  # of a stock read from an observation, as a share of the full one
 
@@ -27,19 +24,15 @@ class Graph(NamedTuple):
     chances: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
 class Part:
-    """Some ads with all their live edges. Local ad a is `ads[a]`, and likewise for types."""
+    """Some ads, with the given edges. Local ad a is `ads[a]`, and likewise for types and edges."""
 
-    ads: np.ndarray
-    types: np.ndarray
-    edges: np.ndarray  # the instance's numbers, by type
-    indptr: np.ndarray
-    edge_ads: np.ndarray  # local
-    weights: np.ndarray
-    probabilities: np.ndarray  # only their mean if arrivals change: see `backwards`
-    law: ArrivalLaw | None = None  # None if every step has those probabilities
-    supply: Supply | None = None  # the whole instance's
+    def __init__(self, instance: Instance, edges: np.ndarray) -> None:
+        self.edges, self.weights = edges, instance.edge_weights[edges]
+        self.ads, self.edge_ads = np.unique(instance.edge_ads[edges], return_inverse=True)
+        self.types, starts = np.unique(instance.edge_impressions[edges], return_index=True)
+        self.indptr = np.append(starts, len(edges))
+        self.law, self.supply = instance.law, instance.supply  # the whole instance's
 
     @cached_property
     def stock(self) -> np.ndarray:
@@ -60,14 +53,12 @@ class Part:
     @cached_property
     def periods(self) -> sparse.csr_array:
         """(K, types) each period's probabilities."""
-        if self.law is None:
-            return sparse.csr_array(self.probabilities[None])
+        if self.law.steady:  # picking columns would cost as much for a small part as for all
+            return sparse.csr_array(self.law.at(0)[None, self.types])
         return self.law.periods[:, self.types].sorted_indices()
 
     def lengths(self, draws: int) -> np.ndarray:
         """How many of the last `draws` steps lie in each period."""
-        if self.law is None:
-            return np.array([draws])
         return np.diff(np.maximum(self.law.starts, self.law.horizon - draws))
 
     def graph(self, chances: np.ndarray) -> Graph:
@@ -78,10 +69,6 @@ class Part:
 
         The graph has only the types that can then arrive. `edges` are its own, by local number.
         """
-        if self.law is None:
-            whole = prepare(self.graph(self.probabilities), np.arange(len(self.edges)))
-            yield from itertools.repeat(whole)
-            return
         rows = self.periods
         for k in range(self.law.n_periods - 1, -1, -1):
             own = slice(rows.indptr[k], rows.indptr[k + 1])
@@ -94,14 +81,14 @@ class Part:
     @cached_property
     def edges_per_step(self) -> float:
         """The mean number of edges whose type can arrive at a step."""
-        if self.law is None:
+        if self.law.steady:
             return len(self.edges)
         return float(np.diff(self.indptr)[self.periods.indices].sum() / self.law.n_periods)
 
     @property
     def period_work(self) -> float:
         """Roughly the nanoseconds that `backwards` takes."""
-        return 0 if self.law is None else self.law.n_periods * (50_000 + 50 * self.edges_per_step)
+        return (self.law.n_periods - 1) * (50_000 + 50 * self.edges_per_step)
 
 
 def runs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,12 +117,4 @@ def split(instance: Instance, labels: np.ndarray) -> list[Part]:
     owners = labels[instance.edge_ads[edges]]
     order = np.argsort(owners, kind="stable")
     groups = np.split(edges[order], np.flatnonzero(np.diff(owners[order])) + 1)
-    law, chances = None if instance.law.steady else instance.law, instance.law.mean()
-
-    def part(edges: np.ndarray) -> Part:
-        ads, local_ads = np.unique(instance.edge_ads[edges], return_inverse=True)
-        types, starts = np.unique(instance.edge_impressions[edges], return_index=True)
-        graph = (np.append(starts, len(edges)), local_ads, instance.edge_weights[edges])
-        return Part(ads, types, edges, *graph, chances[types], law, instance.supply)
-
-    return [part(group) for group in groups if len(group)]
+    return [Part(instance, group) for group in groups if len(group)]

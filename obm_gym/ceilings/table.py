@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from obm_gym.ceilings.exact.hidden import HiddenDP
+from obm_gym.ceilings.exact.hidden import hidden_cost
 from obm_gym.ceilings.exact.optimum import optimum, optimum_cost
 from obm_gym.ceilings.hindsight.offline import offline_bound, offline_cost
 from obm_gym.ceilings.hindsight.penalty import penalty_bound, penalty_cost, penalty_options
@@ -54,12 +54,6 @@ class CeilingMethod(Method):
         return self.hidden_cost is not None and isinstance(source, Orders | Regimes)
 
 
-def _hidden_optimum_cost(source: Arrivals, member: int) -> float:
-    if source.fixed and "budgets" not in source.family.extensions:
-        return offline_cost(source.envelope(member))
-    return HiddenDP(source, member).seconds
-
-
 def _record(name: str, function: Any, summary: str, **facts: Any) -> CeilingMethod:
     """The extensions that a function supports are those that its `@ceiling` names."""
     return CeilingMethod(name, function, summary, supports=function.supports, **facts)
@@ -80,7 +74,7 @@ CEILINGS = Registry(
         source=PAPER,
         cost=optimum_cost,
         priority=2,
-        hidden_cost=_hidden_optimum_cost,
+        hidden_cost=hidden_cost,
     ),
     _lp("lp", "the fluid LP, on expected arrivals"),
     _lp("edge", "the fluid LP with cuts by edge (6)"),

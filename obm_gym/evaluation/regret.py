@@ -142,19 +142,20 @@ class _Judge:
             self.dp = solve_exactly(source.truths[0], policy=True)
             self.value = self.dp.value
         else:
-            self.dp = HiddenDP(source, 0)
-            self.value = self.dp.solve(keep=True)
+            self.dp = HiddenDP(source, 0, policy=True)
+            self.dp.table  # noqa: B018  (built first, so that `value` reads it)
+            self.value = self.dp.value()
         self.tolerance = 1e-13 * self.value
 
     def gains(self, taken: Decisions) -> tuple[np.ndarray, np.ndarray]:
         """Each option's lead over a discard, and each decision's weight, by hidden state."""
         turn, truth = taken.turn, self.dp.instance
-        if isinstance(self.dp, HiddenDP):
-            return self.dp.gains(turn, taken.step), taken.hidden
         if truth is not turn.instance:
             turn = Turn(
                 truth, turn.impressions, turn.available, truth.horizon - taken.step, turn.stock
             )
+        if isinstance(self.dp, HiddenDP):
+            return self.dp.gains(turn), taken.hidden
         return (turn.weights - self.dp.prices(turn))[:, None], taken.mass[:, None]
 
 

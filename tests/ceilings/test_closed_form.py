@@ -84,5 +84,5 @@ def test_unforecast_bids_match_brute_force_in_any_state(seed):
     chances = [[0.7, 0, 0, 0], [0.2, 0.3, 0, 0]] if seed % 2 else [0.5, 0.5, 0, 0]
     instance = Instance(weights, 7, chances, budgets=rng.integers(8, 16, 3) / 10)
     best = optimum(instance)
-    assert [type(dp) for dp in best._plan.solvers] == [ProductDP]
+    assert [type(dp) for dp in best._chosen.solvers] == [ProductDP]
     check_action_values(instance, best, rng)

@@ -1,13 +1,17 @@
 import pickle
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from action_values import check_action_values
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from obm_baselines import make_agent
 from obm_gym import Instance, TooLargeError, evaluate, load_instance, optimum, policy_lp, value_lp
+from obm_gym.ceilings.components import Part
+from obm_gym.ceilings.exact import pieces
 from obm_gym.support import optimum_cost
 from oracles import (
     VERA_BANERJEE,
@@ -52,6 +56,32 @@ def test_the_dp_matches_brute_force(seed, method):
 def test_both_dps_agree_on_larger_graphs(spec):
     subsets, pieces = (optimum(spec, method).value for method in METHODS)
     assert subsets == pytest.approx(pieces, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pieces_fit_exactly_if_there_is_room_for_every_connected_set(seed):
+    instance = load_instance(f"random:n=8,p=0.25,seed={seed}")
+    part = Part(instance, instance.live_edges)
+    weights, m = instance.weights.toarray()[:, part.ads], len(part.ads)
+    subsets = (weights[:, mask >> np.arange(m) & 1 > 0] for mask in range(1, 2**m))
+    count = sum(connected_components(own.T @ own)[0] == 1 for own in subsets)
+    assert [pieces.PieceDP(part, 3, room).fits for room in (count - 1, count)] == [False, True]
+
+
+def test_components_with_too_many_pieces_together_go_to_subsets(monkeypatch):
+    one = load_instance("cycle:n=22")
+    two = Instance(sparse.block_diag([one.weights] * 2), 30)
+    expected = optimum_cost(two)
+    monkeypatch.setattr(pieces, "MAX_PIECES", 500)  # each has 22 x 21 + 1
+    assert optimum_cost(two) > 100 * expected
+    with pytest.raises(TooLargeError, match="pieces"):
+        optimum(two, "pieces")
+
+
+def test_optima_that_a_release_pickled_still_give_action_values():
+    stored = (Path(__file__).parents[1] / "samples" / "optima-v1.pickle").read_bytes()
+    for best in pickle.loads(stored):  # by pieces, and by stocks
+        check_action_values(best.instance, best, np.random.default_rng(0))
 
 
 def test_disjoint_edges_have_a_closed_form():

@@ -8,39 +8,50 @@ That is the best for an agent that sees h. Shuffled arrivals hide nothing, since
 yet seen, so there it is the optimum. A Markov regime cannot be seen, so there it is a ceiling.
 """
 
-import math
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from obm_gym import limits
+from obm_gym.ceilings.components import Graph, Part
+from obm_gym.ceilings.exact.stocks import Layer, StockDP, advance
 from obm_gym.ceilings.families import MAX_SECONDS
-from obm_gym.ceilings.hindsight.offline import offline_bound
+from obm_gym.ceilings.hindsight.offline import offline_bound, offline_cost
 from obm_gym.core import require
 from obm_gym.core.arrivals import Arrivals, Move, Regimes
-from obm_gym.core.problem import capacity_supply
 from obm_gym.core.processes import RecordedArrivals
 from obm_gym.intervals import Ceiling, mean_of
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import map_members, track
 
 REMEDY = "Use fewer ads or types, or bound it with offline_bound, which takes any arrivals."
-MAX_LEVELS = 100_000  # amounts that one ad can have left
 
 
 def hidden_optimum(source: Arrivals) -> Ceiling:
     """V at the start, or on a family, the mean of the members'."""
     family, kind = source.family, "proven" if isinstance(source, Regimes) else "exact"
     members = range(len(family))
-    if source.fixed and "budgets" not in family.extensions:  # to know the process is to know all
+    if _is_offline(source):
         values = map_members(partial(_best_in_hindsight, source), members)
     else:
-        seconds = sum(HiddenDP(source, k).seconds for k in members)
+        seconds = sum(hidden_cost(source, k) for k in members)
         limits.check_limit("core-seconds of exact DP", seconds, MAX_SECONDS, REMEDY)
-        values = map_members(lambda k: HiddenDP(source, k).solve(), members)
+        values = map_members(lambda k: HiddenDP(source, k).value(), members)
     found = [Ceiling(value=value, kind=kind, arrivals=source.name) for value in values]  # type: ignore[arg-type]
     return found[0] if family.single else Ceiling(**mean_of(found))
+
+
+def hidden_cost(source: Arrivals, member: int) -> float:
+    """Roughly the core-seconds of `hidden_optimum` for one member."""
+    if _is_offline(source):
+        return offline_cost(source.envelope(member))
+    return HiddenDP(source, member).work / 1e9
+
+
+def _is_offline(source: Arrivals) -> bool:
+    """Whether to know the process is to know all, and `offline_bound` is exact."""
+    return source.fixed and set(source.family.extensions) <= {"capacities", "periods"}
 
 
 def _best_in_hindsight(source: Arrivals, member: int) -> float:
@@ -48,98 +59,63 @@ def _best_in_hindsight(source: Arrivals, member: int) -> float:
     return offline_bound(source.family[member], arrivals=RecordedArrivals([order])).value
 
 
-class HiddenDP:
-    """V for one member. A state's number has a digit for each ad: its place in `levels`."""
+class HiddenDP(StockDP):
+    """V for one member: the DP over stocks, whose values have a row for each hidden state."""
 
-    def __init__(self, source: Arrivals, member: int) -> None:
-        self.instance = instance = source.family[member]
-        require(instance, "The optimum", ("capacities", "budgets", "periods"))
-        self.chain, self.steps = source.chain(member), int(source.lengths[member])
-        ads, once = instance.edge_ads, np.ones(instance.n_ads, np.int64)
-        supply = instance.supply or capacity_supply(once, ads)
-        self.costs, self.levels, self.size = supply.costs, [], 1
-        for ad, stock in enumerate(supply.stock.tolist()):
-            self.levels.append(_levels(stock, np.unique(self.costs[ads == ad]), self.steps))
-            self.size *= len(self.levels[-1])
-            limits.check_limit("states of the DP", self.size * self.chain.hidden, 1e10, REMEDY)
-        counts = [len(each) for each in self.levels]
-        self.strides = [math.prod(counts[ad + 1 :]) for ad in range(len(counts))]
-        limits.check_memory("The exact DP", 40 * self.size * self.chain.hidden, REMEDY)
+    def __init__(self, source: Arrivals, member: int, policy: bool = False) -> None:
+        self.instance, self.chain = source.envelope(member), source.chain(member)
+        require(self.instance, "The optimum", ("capacities", "budgets", "periods"))
+        super().__init__(
+            Part(self.instance, np.arange(self.instance.n_edges)), self.instance.horizon
+        )
+        cells = self._states * self.chain.hidden
+        limits.check_limit("states of the DP", cells.max(), 1e10, REMEDY)
+        memory = 40 * cells.max() + policy * 8 * self.horizon * cells.mean()
+        limits.check_memory("The policy" if policy else "The exact DP", memory, REMEDY)
 
     @property
-    def seconds(self) -> float:
-        """Roughly the core-seconds of `solve`."""
-        passes = self.steps * (self.instance.n_edges + 3 * self.instance.n_impressions)
-        return passes * (2e-5 + 4e-9 * self.size * self.chain.hidden)
+    def work(self) -> float:
+        """Roughly the nanoseconds of one core that `value` takes."""
+        passes = self.horizon * (self.instance.n_edges + 3 * self.instance.n_impressions)
+        return float(passes * (2e4 + 4 * self._states.mean() * self.chain.hidden))
 
-    def solve(self, keep: bool = False) -> float:
-        """The value at the start. `keep` holds on to every step's table, for `gains`."""
-        limits.check_limit("core-seconds of exact DP", self.seconds, MAX_SECONDS, REMEDY)
-        if keep:
-            limits.check_memory(
-                "The policy", 8 * self.steps * self.size * self.chain.hidden, REMEDY
-            )
-        self.moves, self.tables = list(self.chain.moves), {}
-        last = self.moves[-1]
-        values: Any = np.zeros((self.size, last.chances.shape[1] // len(last.types)))
-        for step in track(range(self.steps - 1, -1, -1), "exact DP"):
-            if keep:
-                self.tables[step] = values
-            move = self.moves[step]
-            values = sum(self._best(values, move, k) for k in range(len(move.types)))
-        return float(values[-1] @ self.chain.start)  # the last state has every ad's full stock
+    def value(self) -> float:
+        return float(self._first_layer()[1][:, 0] @ self.chain.start)
 
-    def _best(self, values: np.ndarray, move: Move, k: int) -> np.ndarray:
-        """(states, H) the term of `move.types[k]` in the sum for V."""
-        chances, later = _given_type(values, move, k)
-        best, instance, i = later.copy(), self.instance, move.types[k]
-        for edge in range(*instance.arrival_indptr[i : i + 2]):
-            ad = instance.edge_ads[edge]
-            first, after = self._spent(ad, self.costs[edge])
-            shape = (-1, len(self.levels[ad]), self.strides[ad], len(chances))
-            matched = later.reshape(shape)[:, after] + instance.edge_weights[edge] * chances
-            np.maximum(own := best.reshape(shape)[:, first:], matched, out=own)
-        return best
+    def _layers(self, what: str) -> Iterator[Layer]:
+        limits.check_limit("core-seconds of exact DP", self.work / 1e9, MAX_SECONDS, REMEDY)
+        self._draws = list(self.chain.moves)
+        last, after = self._draws[-1], self._levels(0)
+        values = np.zeros((last.chances.shape[1] // len(last.types), 1))
+        for t, draw in enumerate(track(self._draws[::-1], what), 1):
+            yield after, values
+            now, total = self._levels(t), 0.0
+            for k, i in enumerate(draw.types):
+                chances, later = _given_type(values, draw, k)
+                later /= np.where(chances > 0, chances, 1)
+                best = advance((after, later), now, *self._certain(i))[1]
+                total += np.multiply(best, chances, out=best)
+            after, values = now, np.asarray(total)
+        yield after, values
 
-    def _spent(self, ad: int, cost: int) -> tuple[int, np.ndarray]:
-        """The ad's first level that can pay `cost`, and the level after paying, from there up."""
-        levels = self.levels[ad]
-        first = int(levels.searchsorted(cost))
-        return first, levels.searchsorted(levels[first:] - cost)
+    def _certain(self, i: int) -> tuple[Graph, np.ndarray, np.ndarray]:
+        """The moves of a step at which type i is sure to arrive."""
+        edges = np.arange(*self.instance.arrival_indptr[i : i + 2])
+        offers = (np.array([0, len(edges)]), edges, self.part.weights[edges], np.ones(1))
+        return self._moves(Graph(len(self.ads), *offers), edges)
 
-    def gains(self, turn: Turn, step: int) -> np.ndarray:
+    def gains(self, turn: Turn) -> np.ndarray:
         """(options, H) how much more each option earns than a discard, times P(its type | h)."""
-        left = turn.available if turn.stock is None else turn.stock
-        digits = np.transpose([own.searchsorted(left[:, j]) for j, own in enumerate(self.levels)])
-        states, move = (digits @ self.strides)[turn.rows], self.moves[step]
-        paid, after = left[turn.rows, turn.ads] - self.costs[turn.edges], states.copy()
-        for ad in np.unique(turn.ads):
-            own = turn.ads == ad
-            fall = digits[turn.rows[own], ad] - self.levels[ad].searchsorted(paid[own])
-            after[own] -= fall * self.strides[ad]
-        change = self.tables[step][after] - self.tables[step][states]
-        gains = np.empty((len(states), move.chances.shape[0]))
-        for k, i in enumerate(move.types):
+        prices, draw = self.prices(turn, np.arange(len(turn.ads))), self._draws[turn.step]
+        gains = np.empty((len(turn.ads), draw.chances.shape[0]))
+        for k, i in enumerate(draw.types):
             own = turn.impressions[turn.rows] == i
-            chances, later = _given_type(change[own], move, k)
-            gains[own] = later + turn.weights[own, None] * chances
+            chances, lost = _given_type(prices[:, own], draw, k)
+            gains[own] = (chances * turn.weights[own] - lost).T
         return gains
 
 
-def _given_type(values: np.ndarray, move: Move, k: int) -> tuple[Any, np.ndarray]:
-    """P(i | h) for i = `move.types[k]`, and the sum over g of P(i, g | h) values[:, g]."""
-    hidden = values.shape[1]
-    own = move.chances[:, k * hidden : (k + 1) * hidden]
-    return own.sum(axis=1), np.ascontiguousarray(values @ own.T)
-
-
-def _levels(stock: int, costs: np.ndarray, steps: int) -> np.ndarray:
-    """The amounts that an ad can have left within that many matches, ascending."""
-    seen = fresh = np.array([stock])
-    for _ in range(steps):
-        after = (fresh[:, None] - costs).ravel()
-        if not len(fresh := np.setdiff1d(after[after >= 0], seen)):
-            break
-        seen = np.union1d(seen, fresh)
-        limits.check_limit("amounts that an ad can have left", len(seen), MAX_LEVELS, REMEDY)
-    return seen
+def _given_type(values: np.ndarray, draw: Move, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """By row h: P(i | h) for i = `draw.types[k]`, and the sum over g of P(i, g | h) values[g]."""
+    own = draw.chances[:, k * len(values) : (k + 1) * len(values)]
+    return own.sum(axis=1)[:, None], own @ values

@@ -1,9 +1,8 @@
 """The exact optimum (1), by whichever DP suits each connected component, and its policy."""
 
-import random
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, overload
 
@@ -12,7 +11,7 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.ceilings.components import Part, component_labels, split
 from obm_gym.ceilings.exact.hidden import hidden_optimum
-from obm_gym.ceilings.exact.pieces import MAX_LISTING, MAX_PIECES, PieceDP
+from obm_gym.ceilings.exact.pieces import MAX_PIECES, PieceDP
 from obm_gym.ceilings.exact.product import ProductDP, factors
 from obm_gym.ceilings.exact.stocks import StockDP
 from obm_gym.ceilings.exact.subsets import SubsetDP
@@ -66,7 +65,6 @@ class Optimum(Ceiling):
     """
 
     instance: Instance
-    _plan: Plan = field(repr=False)
 
     def action_values(self, observation: Mapping[str, Any]) -> np.ndarray:
         """The expected reward to come of each action, followed by optimal play.
@@ -81,7 +79,7 @@ class Optimum(Ceiling):
         values = np.full((len(steps), self.instance.n_ads + 1), -np.inf)
         values[:, -1] = 0
         for rows, turn in turns:
-            keep = sum((s.values(turn) for s in self._tables), np.zeros(len(rows)))
+            keep = sum((s.values(turn) for s in self._solvers), np.zeros(len(rows)))
             values[rows, -1] = keep
             values[rows[turn.rows], turn.ads] = keep[turn.rows] + turn.weights - self.prices(turn)
         return values[0] if single else values
@@ -93,15 +91,20 @@ class Optimum(Ceiling):
             turn: The decisions. With capacities or budgets, S is their stock, and a match takes
                 one use or the edge's weight from it.
         """
-        prices, owners = np.zeros(len(turn.ads)), self._plan.owners[turn.ads]
-        for k, solver in enumerate(self._tables):
+        prices, owners = np.zeros(len(turn.ads)), self._chosen.owners[turn.ads]
+        for k, solver in enumerate(self._solvers):
             if (own := np.flatnonzero(owners == k)).size:
                 prices[own] = solver.prices(turn, own)
         return prices
 
     @cached_property
-    def _tables(self) -> list[Solver]:
-        return self._plan.with_tables()
+    def _chosen(self) -> Plan:
+        """Set by `solve_exactly`. A result that an earlier release pickled is planned anew."""
+        return plan(self.instance, "auto")
+
+    @cached_property
+    def _solvers(self) -> list[Solver]:
+        return self._chosen.with_tables()
 
 
 def _cost(instance: Instance, method: str) -> float:
@@ -139,7 +142,9 @@ def solve_exactly(instance: Instance, method: str = "auto", *, policy: bool) -> 
     """`optimum`, which with `policy` also checks for room for the tables and builds them."""
     chosen = plan(instance, method)
     value = float(sum(dp.value() for dp in (chosen.with_tables() if policy else chosen.solvers)))
-    return Optimum(value=value, kind="exact", instance=instance, _plan=chosen)
+    found = Optimum(value=value, kind="exact", instance=instance)
+    vars(found)["_chosen"] = chosen
+    return found
 
 
 def optimum_cost(instance: InstanceLike, policy: bool = False) -> float:
@@ -170,11 +175,17 @@ def plan(instance: Instance, method: str) -> Plan:
     subsets = [dp for dp in solvers if isinstance(dp, SubsetDP)]
     if method == "auto" and sum(dp.work for dp in subsets) < QUICK_WORK:
         method = "subsets"
-    if in_pieces := {dp: dp.part for dp in subsets if _suits_pieces(instance, dp, method)}:
-        pieces = PieceDP(instance, list(in_pieces.values()))
-        if not pieces.fits:
+    in_pieces = {dp for dp in subsets if _suits_pieces(dp, method)}
+    while in_pieces:
+        ads = np.concatenate([dp.ads for dp in in_pieces])
+        edges = instance.live_edges[np.isin(instance.edge_ads[instance.live_edges], ads)]
+        if (pieces := PieceDP(Part(instance, edges), instance.horizon)).fits:
+            solvers = [*(dp for dp in solvers if dp not in in_pieces), pieces]
+            break
+        # Together they have too many pieces, so those that can go back to subsets.
+        if method == "pieces" or not (able := set(filter(_fits, in_pieces))):
             raise _too_large(len(subsets[0].ads))
-        solvers = [*(dp for dp in solvers if dp not in in_pieces), pieces]
+        in_pieces -= able
 
     owners = np.full(instance.n_ads, -1)
     for k, solver in enumerate(solvers):
@@ -199,69 +210,25 @@ def _solver(part: Part, horizon: int, method: str) -> Solver:
     return subsets or StockDP(part, horizon)
 
 
-def _suits_pieces(instance: Instance, dp: SubsetDP, method: str) -> bool:
-    k = len(dp.ads)
-    if method == "subsets" or k <= FEW_ADS:
+def _fits(dp: SubsetDP | PieceDP) -> bool:
+    return dp.work <= 1e9 * MAX_SECONDS and dp.memory(False) <= limits.memory_limit()
+
+
+def _suits_pieces(dp: SubsetDP, method: str) -> bool:
+    if method != "auto" or len(dp.ads) <= FEW_ADS:
         return method != "subsets"
-    (count, visits), memory = _estimate_pieces(dp.part), limits.memory_limit()
-    if method == "pieces" or dp.work > 1e9 * MAX_SECONDS or dp.memory(False) > memory:
-        if not _may_fit(count, visits):
-            raise _too_large(k)
+    if not _fits(dp):
         return True
-    if not _may_fit(count, visits) or 6 * visits + 3 * count * k * instance.horizon > dp.work:
-        return False
-    trial = PieceDP(instance, [dp.part], min(dp.work / 6, MAX_LISTING))
-    return trial.fits and trial.work < dp.work and trial.memory(False) < memory
-
-
-def _estimate_pieces(part: Part) -> tuple[float, float]:
-    """Roughly a component's connected sets, and the edge visits that listing them takes.
-
-    Knuth's estimate: grow sets at random, and weigh each by the inverse of its chance. It is
-    seeded, so an instance is always refused or never, and it stops once past the limits.
-    """
-    k = len(part.ads)
-    type_ads = [ads.tolist() for ads in np.split(part.edge_ads, part.indptr[1:-1])]
-    ad_types: list[list[int]] = [[] for _ in range(k)]
-    for i, ads in enumerate(type_ads):
-        for ad in ads:
-            ad_types[ad].append(i)
-    rng, probes, count, visits = random.Random(0), 100, 0.0, 0.0
-    for keep in (0.5, 0.75, 0.9, 0.99):  # no one rate finds both the small and the large sets
-        sets = cost = 0.0
-        for _ in range(probes):
-            root = rng.randrange(k)
-            weight, size, edges = k / probes, 0, 0
-            frontier, seen, seen_types = [root], {root}, set[int]()
-            while frontier and weight < 1e30:
-                ad = frontier.pop()
-                if size and rng.random() > keep:
-                    weight /= 1 - keep
-                    continue
-                weight, size = weight / keep if size else weight, size + 1
-                for i in set(ad_types[ad]) - seen_types:
-                    seen_types.add(i)
-                    edges += len(type_ads[i])
-                    frontier += [other for other in type_ads[i] if other not in seen]
-                    seen.update(type_ads[i])
-            # Each of a set's ads could have been its root.
-            sets, cost = sets + weight / size, cost + weight * (edges + 2 * size + 20)
-            count, visits = max(count, sets), max(visits, cost)
-            if not _may_fit(count, visits):
-                return count, visits
-    return count, visits
-
-
-def _may_fit(count: float, visits: float) -> bool:
-    """Whether estimates are near enough to the limits for listing to be worth a try."""
-    return count < 1.5 * MAX_PIECES and visits < 1.5 * MAX_LISTING
+    # A piece takes about 3 ns for each ad and step, so with more of them subsets are quicker.
+    trial = PieceDP(dp.part, dp.horizon, dp.work / (3 * len(dp.ads) * dp.horizon))
+    return trial.fits and trial.work < dp.work and _fits(trial)
 
 
 def _too_large(n_ads: int) -> TooLargeError:
     return TooLargeError(
         f"The exact DP is too large: a connected component has {n_ads:,} ads. Its 2^{n_ads} "
         "subsets exceed the limits of memory and time (about 29 ads), and its connected pieces "
-        f"are too many to list (the limit is {MAX_PIECES:,} small ones). {REMEDY}"
+        f"are too many to list (the limit is {MAX_PIECES:,}). {REMEDY}"
     )
 
 

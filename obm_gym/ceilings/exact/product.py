@@ -45,22 +45,6 @@ def _advance(old: np.ndarray, new: np.ndarray, a: np.ndarray, chances: np.ndarra
         new[k] = old[k] + gain
 
 
-@kernel
-def _prices(means: np.ndarray, b: np.ndarray, uses: np.ndarray) -> np.ndarray:
-    """What one use of each ad is worth, in each row. Without it, all later uses move up a rank."""
-    prices = np.zeros(uses.shape)
-    for row in range(len(uses)):
-        rank, price, below = 0, 0.0, 0.0
-        for j in range(len(b)):
-            rank += uses[row, j]
-        for j in range(len(b) - 1, -1, -1):
-            if uses[row, j]:
-                if rank <= len(means):
-                    price += (b[j] - below) * means[rank - 1]
-                prices[row, j], below, rank = price, b[j], rank - uses[row, j]
-    return prices
-
-
 class ProductDP:
     """The value of one such component, and on demand the e for every number of draws."""
 
@@ -112,12 +96,13 @@ class ProductDP:
 
     def _uses_left(self, stock: np.ndarray) -> np.ndarray:
         """The matches of forecast types that fit in each row of the whole instance's `stock`."""
-        full, uses = self.part.stock, stock[:, self.ads].astype(np.int64)
-        if self._costs.max() > 1:
+        full, costs = self.part.stock[self._order], self._costs[self._order]
+        uses = stock.take(self.ads[self._order], axis=1).astype(np.int64, copy=False)
+        if costs.max() > 1:
             # An observation rounds the stock. Undo that where whole matches leave about as much.
-            near = full - np.rint((full - uses) / self._costs).astype(np.int64) * self._costs
-            uses = np.where(abs(near - uses) <= full * FLOAT32_ERROR, near, uses) // self._costs
-        return np.ascontiguousarray(uses[:, self._order].clip(0, self.horizon))
+            near = full - np.rint((full - uses) / costs).astype(np.int64) * costs
+            uses = np.where(abs(near - uses) <= full * FLOAT32_ERROR, near, uses) // costs
+        return uses.clip(0, self.horizon, out=uses)
 
     def values(self, turn: Turn) -> np.ndarray:
         """V of the component's stock in each row, with t - 1 draws to come."""
@@ -129,7 +114,11 @@ class ProductDP:
         means, rows, ads = self.table[turn.steps_left - 1], turn.rows[options], turn.ads[options]
         stock = turn.available if turn.stock is None else turn.stock
         uses, local = self._uses_left(stock), np.searchsorted(self.ads, ads)
-        prices = _prices(means, self._b, uses)[rows, np.argsort(self._order)[local]]
+        # V = sum over ads k of (b_k - b_(k+1)) (e_1 + ... + e_R), where R counts the uses of the
+        # ads up to k. One use less of ad j takes the last term from the sum of each k from j on.
+        last = np.pad(means, 1).take(np.cumsum(uses, axis=1), mode="clip")
+        losses = np.cumsum((last * -np.diff(self._b, append=0))[:, ::-1], axis=1)[:, ::-1]
+        prices = losses[rows, np.argsort(self._order)[local]]
         if self.part.supply and turn.instance.budgets is not None:
             # A type that was never forecast may bid any amount, and so take several uses.
             costs = self.part.supply.costs[turn.edges[options]]

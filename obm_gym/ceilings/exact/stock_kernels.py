@@ -9,7 +9,7 @@ import numpy as np
 
 from obm_gym.ceilings.components import Graph
 from obm_gym.ceilings.exact.subsets import GONE
-from obm_gym.compiled import count_work, kernel, unsigned
+from obm_gym.compiled import count_work, helper, kernel, unsigned
 
 MAX_AMOUNTS = 2_000_000  # for one ad
 BLOCK = 256  # states that are worked on together
@@ -137,29 +137,29 @@ def advance(old: np.ndarray, new: np.ndarray, starts: np.ndarray, to: Links, gra
     level_starts, move_ads, stay, shifts, shift_starts = to
     _, indptr, moves, weights, probabilities = graph
     m, width = len(level_starts) - 1, min(BLOCK, len(new))
-    digits, kept = np.empty((m, width), np.int64), np.empty(width, np.int64)
+    (digits, kept), (at, strides) = np.empty((2, width), np.int64), np.empty((2, m), np.int64)
     change = np.empty((len(move_ads), width))  # V after each move, less V without it
     keep, best, total = np.empty(width), np.empty(width), np.empty(width)
     for start in starts:
-        size, stride = unsigned(min(BLOCK, len(new) - start)), 1
-        for u in range(size):
-            kept[u], total[u] = 0, 0.0
+        size, stride, number = unsigned(min(BLOCK, len(new) - start)), 1, 0
         for j in range(m):
             count = level_starts[j + 1] - level_starts[j]
-            level, run = start // stride % count, stride - start % stride
-            for u in range(size):
-                digits[j, u] = level
-                kept[u] += stay[unsigned(level_starts[j] + level)]
-                run -= 1
-                if run == 0:
-                    level, run = level + 1 if level + 1 < count else 0, stride
-            stride *= count
+            at[j], strides[j] = level_starts[j] + start // stride % count, stride
+            number, stride = number + stay[at[j]], stride * count
         for u in range(size):
-            keep[u] = old[unsigned(kept[u])]
-        for move in range(len(move_ads)):
-            j, base = unsigned(move_ads[move]), shift_starts[move]
+            kept[u], keep[u], total[u] = number, old[unsigned(number)], 0.0
+            for j in range(m):  # on to the next state, as an odometer does
+                level = at[j]
+                at[j] = level + 1 if level + 1 < level_starts[j + 1] else level_starts[j]
+                number += stay[unsigned(at[j])] - stay[unsigned(level)]
+                if at[j] > level:
+                    break
+        for move, j in enumerate(move_ads):
+            if move == 0 or j != move_ads[move - 1]:
+                _fill_digits(digits, start, strides[j], level_starts[j + 1] - level_starts[j])
+            base = shift_starts[move]
             for u in range(size):
-                shift = shifts[unsigned(base + digits[j, u])]
+                shift = shifts[unsigned(base + digits[u])]
                 change[move, u] = (
                     GONE if shift == NO_FIT else old[unsigned(kept[u] + shift)] - keep[u]
                 )
@@ -177,6 +177,16 @@ def advance(old: np.ndarray, new: np.ndarray, starts: np.ndarray, to: Links, gra
                 total[u] += p * best[u]
         for u in range(size):
             new[unsigned(start) + u] = keep[u] + total[u]
+
+
+@helper
+def _fill_digits(digits: np.ndarray, start: int, stride: int, count: int) -> None:
+    """One ad's level in each state from number `start` on."""
+    level, run = start // stride % count, stride - start % stride
+    for u in range(len(digits)):
+        digits[u], run = level, run - 1
+        if run == 0:
+            level, run = level + 1 if level + 1 < count else 0, stride
 
 
 @kernel

@@ -26,7 +26,7 @@ THREADED_STATES = 100_000
 CHUNK_WORK = 10**8  # states x edges in one call of the kernel: about 0.2 s
 REMEDY = "Use fewer ads or coarser money, or bound the optimum with the other ceilings."
 
-Layer = tuple[kernels.Levels, np.ndarray]  # one step's states, and their values
+Layer = tuple[kernels.Levels, np.ndarray]  # one step's states, and their values on the last axis
 
 
 class StockDP:
@@ -47,7 +47,7 @@ class StockDP:
         self._ample: dict[int, np.ndarray] = {}  # ads that cannot run out: the most they can spend
 
         entries = (np.ones(len(pairs)), self._edge_moves, part.indptr)
-        usable = (part.periods @ sparse.csr_array(entries)).tocsc()
+        usable = (part.periods @ sparse.csr_array(entries, (len(part.types), len(moves)))).tocsc()
         bounds = np.searchsorted(self._move_ads, np.arange(len(self.ads) + 1))
         lists, states = [], 1.0
         for j, first in enumerate(firsts or part.stock[:, None]):
@@ -60,7 +60,7 @@ class StockDP:
                     f"The exact DP is too large: a connected component has {len(self.ads):,} ads, "
                     f"whose stock left has over {MAX_STATES:.0e} states, the limit. {REMEDY}"
                 )
-        self._left, self._sums = (_joined(side) for side in zip(*lists, strict=True))
+        self._left, self._sums = (_joined([each[k] for each in lists]) for k in (0, 1))
 
         times = np.unique(np.linspace(0, horizon, 65).round().astype(np.int64)).tolist()
         self._sizes = np.array([np.diff(self._levels(t).starts) for t in times], np.float64)
@@ -114,7 +114,7 @@ class StockDP:
         layer, steps = (self._levels(0), np.zeros(1)), self.part.backwards(self._moves)
         yield layer
         for t in track(range(1, self.horizon + 1), what):
-            layer = _advance(layer, self._levels(t), *next(steps))
+            layer = advance(layer, self._levels(t), *next(steps))
             yield layer
 
     def _moves(self, graph: Graph, edges: np.ndarray) -> tuple[Graph, np.ndarray, np.ndarray]:
@@ -123,10 +123,12 @@ class StockDP:
         return graph._replace(ads=moves), self._move_ads[used], self._move_costs[used]
 
     def _first_layer(self) -> Layer:
+        if "table" in vars(self):
+            return self.table[-1]
         return deque(self._layers("exact DP"), maxlen=1)[0]  # the others are not kept
 
     def value(self) -> float:
-        return float((self.table[-1] if "table" in vars(self) else self._first_layer())[1][0])
+        return float(self._first_layer()[1][0])
 
     @cached_property
     def table(self) -> list[Layer]:
@@ -139,22 +141,19 @@ class StockDP:
 
     def prices(self, turn: Turn, options: np.ndarray) -> np.ndarray:
         """What V loses if each of the options is taken."""
-        stock, rows = self._snapped(turn), turn.rows[options]
+        stock, rows, supply = self._snapped(turn), turn.rows[options], self.part.supply
         after, spent = stock[rows], np.searchsorted(self.ads, turn.ads[options])
-        assert turn.instance.supply is not None
-        after[np.arange(len(rows)), spent] -= turn.instance.supply.costs[turn.edges[options]]
+        after[np.arange(len(rows)), spent] -= supply.costs[turn.edges[options]] if supply else 1
         values = self._values(np.concatenate([stock, after.clip(0)]), turn.steps_left - 1)
-        return values[rows] - values[len(stock) :]
+        return values[..., rows] - values[..., len(stock) :]
 
     def _snapped(self, turn: Turn) -> np.ndarray:
         """The turn's stock, moved to the nearest possible amount if float32 may have moved it."""
-        assert turn.stock is not None
-        stock, left = np.ascontiguousarray(turn.stock[:, self.ads]), self._left
+        stock = turn.available if turn.stock is None else turn.stock
+        stock, left = stock.take(self.ads, axis=1).astype(np.int64, copy=False), self._left
         for j in np.flatnonzero(self._slack):
             amounts = left.values[left.starts[j] : left.starts[j + 1]]
-            above = np.searchsorted(amounts, stock[:, j]).clip(0, len(amounts) - 1)
-            low, high = amounts[(above - 1).clip(0)], amounts[above]
-            nearest = np.where(stock[:, j] - low < high - stock[:, j], low, high)
+            nearest = amounts[(amounts[:-1] + amounts[1:]).searchsorted(2 * stock[:, j], "right")]
             near = abs(nearest - stock[:, j]) <= self._slack[j]
             stock[near, j] = nearest[near]
         return stock
@@ -165,7 +164,7 @@ class StockDP:
         for j, most in self._ample.items():
             needed = np.interp(draws, np.append(0, np.cumsum(self._lengths[::-1])), most)
             numbers[stock[:, j] + self._slack[j] < needed] = -1
-        values = table[numbers]
+        values = table[..., numbers]
         if (missed := numbers < 0).any():  # no episode leads there, so solve from there
             anew = StockDP(self.part, draws, [np.unique(column) for column in stock[missed].T])
             limits.check_memory("The value of that stock", anew.memory(False), "Ask for fewer.")
@@ -174,20 +173,24 @@ class StockDP:
         return values
 
 
-def _joined(lists: tuple[kernels.Amounts, ...]) -> kernels.Amounts:
-    values, steps, _ = zip(*lists, strict=True)
-    starts = np.cumsum([0, *map(len, values)])
-    return kernels.Amounts(np.concatenate(values), np.concatenate(steps), starts)
+def _joined(lists: list[kernels.Amounts]) -> kernels.Amounts:
+    values, steps = np.hstack([np.empty((2, 0), np.int64), *(each[:2] for each in lists)])
+    return kernels.Amounts(values, steps, np.cumsum([0, *(len(each.values) for each in lists)]))
 
 
-def _advance(after: Layer, now: kernels.Levels, graph: Graph, *moves: np.ndarray) -> Layer:
-    new = np.empty(math.prod(np.diff(now.starts).tolist()))
-    links = kernels.Links(*kernels.links(now, after[0], *moves))
-    starts = np.arange(0, len(new), kernels.BLOCK)
-    threads = thread_count() if len(new) >= THREADED_STATES else 1
+def advance(after: Layer, now: kernels.Levels, graph: Graph, *moves: np.ndarray) -> Layer:
+    """One step back in time. If the values have rows, each takes the step apart from the others."""
+    old, (firsts, ads, stay, *shifts) = after[1], kernels.links(now, after[0], *moves)
+    new = np.empty((*old.shape[:-1], math.prod(np.diff(firsts).tolist())))
+    if old.ndim > 1:  # a row is like the level of one more ad, which no move changes
+        firsts = np.append(firsts, firsts[-1] + len(old))
+        stay = np.append(stay, np.arange(len(old)) * old.shape[1])
+    links, flat = kernels.Links(firsts, ads, stay, *shifts), (old.ravel(), new.ravel())
+    starts = np.arange(0, new.size, kernels.BLOCK)
+    threads = thread_count() if new.size >= THREADED_STATES else 1
     # Ctrl-C is noticed between chunks.
     most = CHUNK_WORK // (kernels.BLOCK * (len(now.starts) + len(graph.ads)))
     size = min(len(starts) // threads, most) + 1
     chunks = [starts[first : first + size] for first in range(0, len(starts), size)]
-    list(thread_map(lambda chunk: kernels.advance(after[1], new, chunk, links, graph), chunks))
+    list(thread_map(lambda chunk: kernels.advance(*flat, chunk, links, graph), chunks))
     return now, new

@@ -88,10 +88,6 @@ def _max(a: float, b: float) -> float:
     return a if a > b else b  # Python's max minds NaN, and so is several instructions
 
 
-def all_blocks(n_ads: int) -> np.ndarray:
-    return np.arange(1 << max(0, n_ads - BLOCK_BITS))
-
-
 class SubsetDP:
     """The value of one component, and on demand the table of all its values."""
 
@@ -108,25 +104,25 @@ class SubsetDP:
     def memory(self, policy: bool) -> float:
         return 8 * self._states * (self.horizon if policy else 2)
 
-    def value(self) -> float:
-        k = len(self.ads)
-        old, new = np.zeros(1 << k), np.zeros(1 << k)
-        blocks, steps = all_blocks(k), self.part.backwards()
-        taken = np.bitwise_count(blocks ^ blocks[-1]).astype(np.int64)
-        for t in track(range(1, self.horizon + 1), "exact DP"):
-            # With t draws to come, at most T - t ads are gone.
+    def _fill(self, table: np.ndarray, last: int, what: str) -> np.ndarray:
+        """Write V_t, up to t = `last`, into row t of a table that wraps round."""
+        blocks, steps = np.arange(1 << max(0, len(self.ads) - BLOCK_BITS)), self.part.backwards()
+        # With t draws to come, at most T - t ads are gone. The policy is asked about any S.
+        taken = np.bitwise_count(blocks ^ blocks[-1]).astype(np.int64) * (last == self.horizon)
+        for t in track(range(1, last + 1), what):
+            old, new = table[(t - 1) % len(table)], table[t % len(table)]
             _step(next(steps), old, new, blocks[taken <= self.horizon - t])
-            old, new = new, old
-        return float(old[-1])
+        return table
+
+    def value(self) -> float:
+        table = self._fill(np.zeros((2, 1 << len(self.ads))), self.horizon, "exact DP")
+        return float(table[self.horizon % 2, -1])
 
     @cached_property
     def table(self) -> np.ndarray:
         """V_t(S) for t < T and every S, reachable or not."""
         table = np.zeros((self.horizon, 1 << len(self.ads)))
-        blocks, steps = all_blocks(len(self.ads)), self.part.backwards()
-        for t in track(range(1, self.horizon), "optimal policy"):
-            _step(next(steps), table[t - 1], table[t], blocks)
-        return table
+        return self._fill(table, self.horizon - 1, "optimal policy")
 
     def values(self, turn: Turn) -> np.ndarray:
         """V of the component's free ads in each row, with t - 1 draws to come."""
