@@ -2,16 +2,16 @@
 
 A source takes these steps, which `loading` and `files` direct:
 
-1. `formats` parses it. Text, workbooks and frames become a `Sheet` of text cells (`rows`).
+1. `formats` parses it. Text, workbooks and frames become a `Sheet` of text cells.
    Matrices and graphs become `Edges` at once.
-2. `guessing` finds what a sheet does not say: its header, which column is which, and how its
-   numbers are written. The result is a `Layout`, which is read as an edge list or a table.
+2. `guessing` finds what a sheet does not say: its header, which `Column` is which, and how its
+   numbers are written. It is then read as an edge list or a table.
 3. `edges` checks the weights, merges repeats and builds the `Instance`.
-4. `logs`, `probabilities` and `values` (capacities and budgets too) add what second files give
-   for the instance's `labels`.
+4. `logs`, `probabilities` and `labels` (capacities and budgets too) add what second files give.
+   Whatever form they come in, `values` checks the values by label.
 
-Each source has an `Origin`, which collects the notes on what was assumed. A doubt is a note that
-is also issued as a `ReadingWarning`.
+Each source has an `Origin`, which holds its options and collects the notes on what was assumed.
+A doubt is a note that is also issued as a `ReadingWarning`.
 """
 
 from obm_gym.readers.formats.objects import from_networkx, from_pandas

@@ -10,8 +10,9 @@ from scipy import sparse
 from obm_gym import limits
 from obm_gym.core import Instance
 from obm_gym.readers.options import DUPLICATES, Options, option
-from obm_gym.readers.rows import Origin, count, show
-from obm_gym.readers.values import not_found
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import count, show
+from obm_gym.readers.values import Entry, LabelIndex, by_label
 
 _PATTERN_NOTE = "Kept only the pattern: every edge has weight 1."
 _BYTES_PER_NODE = 150  # mostly its label, once something reads it
@@ -27,7 +28,7 @@ class Edges:
     type_labels: Sequence[Any]
     ad_labels: Sequence[Any]
     line_of: Callable[[int], int | None] = lambda k: None  # where entry k is written
-    stock: np.ndarray | None = None  # (ads,) what `Options.stock_name` gives
+    stock: Sequence[Entry] = ()  # what `Options.stock_name` gives
     mirror: int = 0  # 1 if the source says that it is symmetric, and -1 if skew-symmetric
     multiple: bool = False  # whether the source says that a weight is how often its edge occurs
 
@@ -79,8 +80,9 @@ def two_sides(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray
     return own != own[starts][at], len(first) - n + pieces // 2
 
 
-def _arrange(edges: Edges, origin: Origin, options: Options) -> None:
+def _arrange(edges: Edges, origin: Origin) -> None:
     """Turn or mirror the edges, as `options.pairs` or else the source says."""
+    options = origin.options
     pairs = options.pairs or ("mirrored" if edges.mirror else "listed")
     if pairs != "listed" and options.stock_name:
         raise origin.error(f"with {option('pairs', pairs)}, give the {options.stock} by label.")
@@ -109,40 +111,41 @@ def _arrange(edges: Edges, origin: Origin, options: Options) -> None:
         origin.notes.append(f"Added mirror entries; {option('pairs', 'listed')} adds none.")
 
 
-def build_instance(edges: Edges, origin: Origin, options: Options) -> Instance:
-    _arrange(edges, origin, options)
-    shape = len(edges.type_labels), len(edges.ad_labels)
+def build_instance(edges: Edges, origin: Origin) -> Instance:
+    _arrange(edges, origin)
+    shape, options = (len(edges.type_labels), len(edges.ad_labels)), origin.options
     limits.check_size(*shape, len(edges.weights))
-    if options.stock_name and edges.stock is None:
-        raise origin.error(not_found(options, "this format has no named columns"))
+    stock: dict[str, Any] = {}
+    if options.stock_name:
+        if not edges.stock:
+            raise origin.error(not_found(options, "no row or attribute, and no named columns"))
+        index = LabelIndex(edges.ad_labels, options.stock)
+        stock[options.stock] = by_label(edges.stock, index, origin)[""]
     if options.skip_negative and (dropped := int((edges.weights < 0).sum())):
         origin.notes.append(f"Left out {count(dropped, 'negative weight')}; their nodes remain.")
         edges.keep(np.flatnonzero(~(edges.weights < 0)))
-    _check_weights(edges, origin, options.pattern)
+    _check_weights(edges, origin)
     if options.pattern:
         edges.weights = (edges.weights != 0).astype(np.float64)
         origin.notes.append(_PATTERN_NOTE)
-    kept, weights = _merge_repeats(edges, origin, options)
+    kept, weights = _merge_repeats(edges, origin)
     if edges.multiple and weights.max(initial=0) > 1 and not options.duplicates:
-        origin.doubt(
-            f"Took the number of times that an edge occurs as its weight. Set "
-            f"{option('duplicates', 'sum')} to keep that, or {option('pattern', True)} for 1."
-        )
+        cause = "Took the number of times that an edge occurs as its weight."
+        origin.doubt(cause, duplicates="sum", pattern=True)
     if zeros := int((weights == 0).sum()):
         origin.notes.append(f"Left out {count(zeros, 'edge')} of weight 0; their nodes remain.")
     matrix = sparse.coo_array((weights, (edges.types[kept], edges.ads[kept])), shape=shape)
     if lonely := shape[0] - np.count_nonzero(np.bincount(matrix.row[weights > 0])):
         origin.notes.append(f"Kept {count(int(lonely), 'impression type')} without any edge.")
     origin.warn()
-    return Instance(
-        matrix,
-        impression_labels=edges.type_labels,
-        ad_labels=edges.ad_labels,
-        name=origin.name,
-        notes=origin.notes,
-        capacities=edges.stock if options.stock == "capacities" else None,
-        budgets=edges.stock if options.stock == "budgets" else None,
-    )
+    labels: Any = {"impression_labels": edges.type_labels, "ad_labels": edges.ad_labels}
+    return Instance(matrix, **labels, **stock, name=origin.name, notes=origin.notes)
+
+
+def not_found(options: Options, lack: str) -> str:
+    """The message for a name that is neither a file nor in the source."""
+    setting = option(options.stock, options.stock_name)
+    return f"{setting} names no file, and {lack}. Correct it, or give one number."
 
 
 def adopt(instance: Instance, what: str, options: Options) -> Instance:
@@ -156,24 +159,18 @@ def adopt(instance: Instance, what: str, options: Options) -> Instance:
     return instance
 
 
-def _check_weights(edges: Edges, origin: Origin, pattern: bool) -> None:
+def _check_weights(edges: Edges, origin: Origin) -> None:
     weights = edges.weights.astype(np.float64, copy=False)
-    negative = (
-        f"A reward cannot be negative. To leave such entries out, set "
-        f"{option('skip_negative', True)}. To make every non-zero entry an edge of weight 1, the "
-        f"negative ones too, set {option('pattern', True)}."
-    )
-    too_large = f"The limit is {limits.MAX_WEIGHT:g}; scale them down."
-    infinite = ~np.isfinite(weights), "Weights must be finite."
-    faults = [(weights < 0, negative), infinite, (weights > limits.MAX_WEIGHT, too_large)]
-    for bad, remedy in [infinite] if pattern else faults:
-        if bad.any():
-            k = int(bad.argmax())
-            message = f"{edges.describe(k)} has weight {weights[k]:g}. {remedy}"
-            raise origin.error(message, edges.line_of(k))
+    sound = (weights >= 0) & (weights <= limits.MAX_WEIGHT)
+    if not (sound := np.isfinite(weights) if origin.options.pattern else sound).all():
+        k = int(sound.argmin())
+        rule = f"A reward is finite, not negative and at most {limits.MAX_WEIGHT:g}."
+        cause = f"{edges.describe(k)} has weight {weights[k]:g}. {rule}"
+        ways = {"skip_negative": True, "pattern": True} if weights[k] < 0 else {}
+        raise origin.error(cause, edges.line_of(k), **ways)
 
 
-def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.ndarray, np.ndarray]:
+def _merge_repeats(edges: Edges, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
     """The first entry of each distinct edge, and the edge's weight."""
     keys = edges.types * len(edges.ad_labels) + edges.ads
     order = np.argsort(keys, kind="stable")
@@ -181,7 +178,7 @@ def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.n
     weights = edges.weights[order]
     if len(starts) == len(order):
         return order, weights
-    sizes = np.diff(starts, append=len(order))
+    sizes, options = np.diff(starts, append=len(order)), origin.options
     rule = "max" if options.pattern else options.duplicates or ("sum" if edges.multiple else None)
     if rule is None:
         firsts = np.repeat(starts, sizes)
@@ -204,8 +201,6 @@ def _merge_repeats(edges: Edges, origin: Origin, options: Options) -> tuple[np.n
     if rule or edges.mirror:  # where a pair is listed both ways, its images repeat it
         origin.notes.append(f"Merged {repeats} of an earlier edge, taking the {rule or 'first'}.")
     else:
-        origin.doubt(
-            f"Merged {repeats} of an earlier edge, counting it once. Set "
-            f"{option('duplicates', 'first')} to keep that, or {option('duplicates', 'sum')}."
-        )
+        cause = f"Merged {repeats} of an earlier edge, counting it once."
+        origin.doubt(cause, duplicates=("first", "sum"))
     return order[starts], merged

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import zipfile
 from collections.abc import Container
 from contextlib import suppress
@@ -21,10 +22,12 @@ from obm_gym.readers.formats.sheets import read_edge_list, read_table
 from obm_gym.readers.formats.workbook import read_workbook
 from obm_gym.readers.guessing import doubts, names
 from obm_gym.readers.guessing.decoding import decode, read_bytes, unicode_form
-from obm_gym.readers.guessing.layout import find_layout, matches
+from obm_gym.readers.guessing.headers import find_header
 from obm_gym.readers.guessing.shapes import is_table
 from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import IsHeader, Origin, Sheet, as_text
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import IsHeader, as_text
+from obm_gym.readers.sheet import Sheet, matches
 
 _NUMBERED = {
     "mtx": ("a Matrix Market file", numbered.read_matrix_market),
@@ -57,15 +60,15 @@ def read_file(path: Path, options: Options) -> Instance:
     """Read a saved instance, or a graph in any of the formats."""
     if storage.is_archive(path):
         return adopt(read_saved(path), "a saved instance", options)
-    origin = Origin(path.name)
+    origin = Origin(path.name, options)
     data = read_bytes(path, origin)
     if (form := _binary_format(data, origin)) in ("npy", "npz", "mat"):
-        return _array_instance(data, str(form), origin, options)
+        return _array_instance(data, str(form), origin)
     start = data[: 2**16].decode(unicode_form(data) or "utf-8", "replace").lstrip("\ufeff")
     if not start.strip() and len(data) <= 2**16:
         raise origin.error("the file is empty. Export it again.")
     start = start.replace("\r\n", "\n").replace("\r", "\n")
-    origin.comments, form = doubts.leading_comments(start), options.format
+    origin.comments, form = re.split(r"(?m)^[ \t]*[^\s%#]", start, maxsplit=1)[0], options.format
     # As an edge list, a Matrix Market file's line of sizes would become an edge.
     if numbered.MATRIX_MARKET.match(start):
         if form not in (None, "mtx"):
@@ -73,70 +76,66 @@ def read_file(path: Path, options: Options) -> Instance:
         form = "mtx"
     elif numbered.KONECT.match(start):
         form = form or "konect"
-    elif not form and doubts.declared_counts(start):
-        trial = Origin(origin.name, comments=origin.comments)
+    elif not form and doubts.declared_counts(origin):
+        trial, edges = Origin(origin.name, options, comments=origin.comments), None
         with suppress(ValueError):  # if the counts do not fit, an edge list says so
             options.allow_only("", *_NUMBERED_OPTIONS)
-            edges = numbered.read_konect(decode(data, trial, options), trial, options)
-            form = "konect"
-        if form:
-            return build_instance(edges, trial, options)
+            edges = numbered.read_konect(decode(data, trial), trial)
+        if edges:
+            return build_instance(edges, trial)
     form = form or ("mtx" if origin.name.lower().endswith((".mtx", ".mtx.gz")) else None)
     if form in _NUMBERED:
         what, read = _NUMBERED[form]
         options.allow_only(what, *_NUMBERED_OPTIONS)
-        text = decode(data, origin, options, has_labels=False)
+        text = decode(data, origin, has_labels=False)
         del data
-        return build_instance(read(text, origin, options), origin, options)
-    sheet = read_sheet(data, origin, options, names.names_both_sides, ())
+        return build_instance(read(text, origin), origin)
+    sheet = read_sheet(data, origin, names.names_both_sides, ())
     del data
-    return sheet_instance(sheet, options)
+    return sheet_instance(sheet)
 
 
-def _array_instance(data: bytes, form: str, origin: Origin, options: Options) -> Instance:
+def _array_instance(data: bytes, form: str, origin: Origin) -> Instance:
+    options = origin.options
     listed = options.format == "edges" or options.columns
     own = ("columns", "duplicates", "missing") if listed else ()
     options.allow_only(f"a .{form} file", "format", "sheet", "pairs", "skip_negative", *own)
-    matrix = arrays.read_array(data, form, origin, options)
+    matrix = arrays.read_array(data, form, origin)
     if options.format in _NUMBERED or (listed and sparse.issparse(matrix)):
         raise origin.error(f"this holds a matrix. Leave out {option('format')} and any columns.")
     # Narrow floats become decimals here if `Instance` would make them so, before any are summed.
     if matrix.dtype.type is np.float16 or (is_narrow(matrix.dtype) and options.stock == "budgets"):
         if sparse.issparse(matrix):
-            matrix = matrix.tocoo()
             matrix.data = as_decimals(matrix.data)
         else:
             matrix = as_decimals(matrix)
     if not listed:
-        return build_instance(arrays.matrix_edges(matrix, origin, options), origin, options)
+        return build_instance(arrays.matrix_edges(matrix, origin), origin)
     rows = ((k, list(map(as_text, row.tolist()))) for k, row in enumerate(matrix, 1))
-    origin.unit = "row"
-    return sheet_instance(Sheet(origin, rows), replace(options, header=False))
+    origin.unit, origin.options = "row", replace(options, header=False)
+    return sheet_instance(Sheet(origin, rows))
 
 
-def sheet_instance(sheet: Sheet, options: Options) -> Instance:
+def sheet_instance(sheet: Sheet) -> Instance:
     """Read rows as an edge list or as a table."""
-    if options.header is None:
+    if (options := sheet.options).header is None:
         doubts.refuse_sizes(sheet)
-    layout = find_layout(sheet, options.header, options.columns or (), names.names_both_sides)
+    find_header(sheet, options.header, options.columns or (), names.names_both_sides)
     if options.format or options.row_labels is not None:
         table = options.format != "edges"
     else:
-        stocked = options.stock_name and matches(layout.header or [], options.stock_name)
-        table = not (options.columns or stocked) and is_table(layout, options)
-    edges = (read_table if table else read_edge_list)(layout, options)
-    return build_instance(edges, sheet.origin, options)
+        stocked = options.stock_name and matches(sheet.header, options.stock_name)
+        table = not (options.columns or stocked) and is_table(sheet)
+    return build_instance((read_table if table else read_edge_list)(sheet), sheet.origin)
 
 
-def read_sheet(
-    data: bytes, origin: Origin, options: Options, is_header: IsHeader, labels: Container[str]
-) -> Sheet:
+def read_sheet(data: bytes, origin: Origin, is_header: IsHeader, labels: Container[str]) -> Sheet:
     """The rows of a workbook or of text, in which the instance's `labels` are expected."""
     if _binary_format(data, origin) == "xlsx":
-        options.refuse("a workbook", "encoding", "delimiter")
-        return read_workbook(data, origin, options.sheet, is_header)
-    options.refuse("a text file", "sheet")
-    return read_delimited(decode(data, origin, options), origin, options, labels)
+        origin.options.refuse("a workbook", "encoding", "delimiter")
+        return read_workbook(data, origin, is_header)
+    origin.options.refuse("a text file", "sheet")
+    return read_delimited(decode(data, origin), origin, labels)
 
 
 def _binary_format(data: bytes, origin: Origin) -> str | None:

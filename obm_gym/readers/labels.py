@@ -1,98 +1,21 @@
-"""Finding an instance's types or ads by label, and reading a number for each."""
+"""Second files: which of their cells are an instance's labels, and which the values for those."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from obm_gym import limits
-from obm_gym.core import Instance
 from obm_gym.readers.files import existing_file, is_path, read_sheet
 from obm_gym.readers.formats.objects import frame_sheet, is_frame, values_of
 from obm_gym.readers.guessing import names
 from obm_gym.readers.guessing.decoding import read_bytes
-from obm_gym.readers.guessing.layout import Layout, find_layout
-from obm_gym.readers.guessing.numerals import is_number, parse_numbers
-from obm_gym.readers.options import Column, Options, option
-from obm_gym.readers.rows import Origin, Sheet, as_text, clean, show, show_all
-from obm_gym.readers.values import NOUNS, per_node
-
-# One value as a file has it: its period ("" if there are none), its label, its text and its line.
-Cell = tuple[str, str, str, int]
-
-# By option: the names of its column of values, by rank.
-_VALUES = {
-    "probabilities": (names.PROBABILITIES, names.COUNTS),
-    "capacities": (names.CAPACITIES,),
-    "budgets": (names.BUDGETS,),
-}
-
-
-class LabelIndex(dict[str, int]):
-    """The index of each node that the option `kind` is about: a type, or for a stock an ad.
-
-    A label is found as it is, and as a file would hold it.
-    """
-
-    def __init__(self, instance: Instance, kind: str) -> None:
-        ads = kind in ("capacities", "budgets")
-        labels = instance.ad_labels if ads else instance.impression_labels
-        super().__init__((label, k) for k, label in enumerate(labels))
-        for k, label in enumerate(labels):
-            self.setdefault(clean(label), k)
-        self.kind, self.labels, self.noun = kind, labels, "ad" if ads else "impression type"
-        self.name, self.names = (names.AD, names.ADS) if ads else (names.IMPRESSION, names.TYPES)
-
-    def get_loosely(self, label: Any) -> int | None:
-        """The index of a label of any type, such as 7.0 for "7"."""
-        found = self.get(label if isinstance(label, str) else str(label))
-        return self.get(as_text(label)) if found is None else found
-
-    def find(self, label: Any, origin: Origin, line: int | None, remedy: str = "") -> int:
-        """As `get_loosely`, but a label that the instance lacks is an error."""
-        if (found := self.get_loosely(label)) is not None:
-            return found
-        message = f"the {self.noun} is missing. Fill it in or delete it."
-        if text := as_text(label):
-            message = (
-                f"{show(text)} is not an {self.noun} of the instance, whose labels are "
-                f"{show_all(self.labels, 4)}. Correct it, delete it, or add it to the graph (with "
-                "weight 0 if it has no edge)."
-            )
-        raise origin.error(message + remedy, line)
-
-    def is_header(self, cells: list[str]) -> bool:
-        """Whether a row names a column of these labels or, unless it is a log's, of values."""
-        known = self.names
-        if self.kind != "log":
-            if sum(map(bool, cells)) < 2:
-                return False
-            known = known.union(names.WEIGHTS, *_VALUES[self.kind])
-        return not any(text in self for text in cells) and bool(names.find(cells, known))
-
-    def columns(self, layout: Layout, columns: list[int], setting: str) -> list[int]:
-        """Those of `columns` that may hold the labels: by their values, and then by their names.
-
-        A warning offers `setting` where the values leave room for doubt.
-        """
-        # Row numbers and times may look like numbered labels.
-        counters = [k for k in layout.named(columns, names.BOOKKEEPING) if layout.is_numeric(k)]
-        columns = [k for k in columns if k not in counters and not layout.is_index(k)] or columns
-        hits = {k: sum(text in self for text in layout.values(k)) for k in columns}
-        fitting = [k for k in columns if 2 * hits[k] > len(layout.sample)]
-        fitting = fitting or [k for k in columns if hits[k]] or columns
-        if named := layout.named(fitting, self.name, self.names):
-            return named
-        # Numbers may fit by chance, and so may text that another column shares.
-        rivals = [k for k in columns if hits[k] and k not in fitting]
-        if len(fitting) == 1 and layout.is_numeric(fitting[0]):
-            rivals += layout.named(columns, self.name, self.names)
-        if len(fitting) == 1 and rivals:
-            layout.sheet.origin.doubt(
-                f"Took the labels from {layout.describe(fitting[0])}, since fewer of those in "
-                f"{layout.describe(rivals[0])} are the instance's. To be sure, use {setting}."
-            )
-        return fitting
+from obm_gym.readers.guessing.headers import find_header
+from obm_gym.readers.guessing.numerals import is_number
+from obm_gym.readers.options import Place, option
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import show_all
+from obm_gym.readers.sheet import Column, Sheet, named
+from obm_gym.readers.values import NOUNS, Entry, LabelIndex, by_label
 
 
 def is_labelled(source: Any) -> bool:
@@ -100,127 +23,129 @@ def is_labelled(source: Any) -> bool:
     return is_path(source) or hasattr(source, "items")
 
 
-def open_rows(source: Any, index: LabelIndex, options: Options, wanted: Sequence[Column]) -> Sheet:
+def open_rows(source: Any, index: LabelIndex, origin: Origin, wanted: Sequence[Place]) -> Sheet:
     """The file or frame that was given as the option `index.kind`."""
     if is_frame(source):
-        options.allow_only("a frame")
-        return frame_sheet(source, index.kind, wanted)
-    path = existing_file(source)
-    origin = Origin(path.name)
-    return read_sheet(read_bytes(path, origin), origin, options, index.is_header, index)
+        origin.options.allow_only("a frame")
+        return frame_sheet(source, origin, wanted)
+    origin.name = (path := existing_file(source)).name
+    return read_sheet(read_bytes(path, origin), origin, index.is_header, index)
+
+
+def label_columns(sheet: Sheet, columns: list[Column], index: LabelIndex) -> list[Column]:
+    """Those of `columns` that may hold the labels: by their values, and then by their names."""
+    # Row numbers and times may look like numbered labels.
+    counters = [c for c in columns if c.is_index or (c.key in names.BOOKKEEPING and c.numeric)]
+    columns = [c for c in columns if c not in counters] or columns
+    hits = {c: sum(text in index for text in c.values) for c in columns}
+    fitting = [c for c in columns if 2 * hits[c] > len(c.values)]
+    fitting = fitting or [c for c in columns if hits[c]] or columns
+    if len(fitting) != 1 or named(fitting, *index.names):
+        return named(fitting, *index.names) or fitting
+    # Numbers may fit by chance, and so may text that another column shares.
+    rivals = [c for c in columns if hits[c] and c not in fitting]
+    if rivals := rivals + (named(columns, *index.names) if fitting[0].numeric else []):
+        sheet.origin.doubt(
+            f"Took the labels from {fitting[0]}, since fewer of those in {rivals[0]} are the "
+            f"instance's. To be sure, name them alone {min(index.names[0])!r}.",
+            log_column=None if index.kind == "log" else (),
+        )
+    return fitting
 
 
 def read_labelled(
-    source: Any, index: LabelIndex, options: Options
-) -> tuple[dict[str, np.ndarray], str, Origin]:
+    source: Any, index: LabelIndex, origin: Origin
+) -> tuple[dict[str, np.ndarray], str]:
     """The values of the option `index.kind`, from any source that `is_labelled`.
 
     They come by period, or under "" if there are none. The text beside them is the key of the
     column that names the periods, or else of the column of values.
     """
-    if not (is_path(source) or is_frame(source)):
-        origin, is_series = Origin(index.kind), hasattr(source, "iloc")
-        pairs = zip(source.index, values_of(source), strict=True) if is_series else source.items()
-        entries = [(index.find(label, origin, None), value, None) for label, value in pairs]
-        return {"": per_node(index.kind, entries, index.labels, origin)}, "", origin
-    sheet = open_rows(source, index, options, ())
-    listed, heading = _types_across(sheet, index) or _labels_down(sheet, index)
-    origin, cells, totals = sheet.origin, [], set()
-    for period, label, text, line in listed:
-        if label not in index and names.is_total(label):
-            totals.add(line)
-        elif not names.is_total(period) and (index.noun != "ad" or text not in names.BLANK):
-            cells.append((period, index.find(label, origin, line), text, line))
-    origin.notes += [f"Skipped the total on {origin.unit} {line}." for line in sorted(totals)]
-    texts, lines = [cell[2] for cell in cells], [cell[3] for cell in cells]
-    values = parse_numbers(texts, lines, sheet, options, NOUNS[index.kind], "Correct it.")
-    periods: dict[str, list[tuple[int, float, int]]] = {} if cells else {"": []}
-    for (period, k, _, line), value in zip(cells, values.tolist(), strict=True):
-        periods.setdefault(period, []).append((k, value, line))
-    size = 24 * len(periods) * len(index.labels)
-    limits.check_memory("The periods", size, "Pass them as a sparse array.")
-    found = {k: per_node(index.kind, each, index.labels, origin) for k, each in periods.items()}
-    return found, names.key(heading), origin
+    if is_path(source) or is_frame(source):
+        sheet = open_rows(source, index, origin, ())
+        entries, heading = _types_across(sheet, index) or _labels_down(sheet, index)
+        return by_label(entries, index, origin), names.key(heading)
+    is_series = hasattr(source, "iloc")
+    pairs = zip(source.index, values_of(source), strict=True) if is_series else source.items()
+    return by_label((("", label, value, 0) for label, value in pairs), index, origin), ""
 
 
-def _types_across(sheet: Sheet, index: LabelIndex) -> tuple[list[Cell], str] | None:
-    """The cells and their heading, if periods have a row each, as under "period,kayak,tent"."""
+def _types_across(sheet: Sheet, index: LabelIndex) -> tuple[list[Entry], str] | None:
+    """The entries and their heading, if periods have a row each, as under "period,kayak,tent"."""
     at = next((k for k, (_, row) in enumerate(sheet.head) if sum(map(bool, row)) > 1), 0)
     top = sheet.head[at][1]
-    known = [k for k, text in enumerate(top) if text in index]
-    distinct = len({top[k] for k in known})
-    if index.noun == "ad" or distinct < 2 or known[0] > 1 + sheet.index_columns:
+    known = [text for text in top if text in index]
+    if index.is_stock or len(set(known)) < 2 or top.index(known[0]) > 1 + sheet.index_columns:
         return None
     # Numbered labels look like values or like periods, so they must all be there, once each.
-    complete = distinct == len(known) == len(index.labels) and len(top) > 2
-    if any(is_number(top[k]) for k in known) and (not complete or names.find(top, names.TYPES)):
+    complete = len(set(known)) == len(known) == len(index.labels) and len(top) > 2
+    if any(map(is_number, known)) and (not complete or names.find(top, names.TYPES)):
         return None
-    layout = Layout(sheet, top, at + 1)
-    others = sorted(set(layout.used) - set(known))
-    before = [k for k in others if k < known[0] and not layout.has_fractions(k)]
-    period = layout.named(others, {"period"}, names.TIMES)[:1] or before[-1:]
+    sheet.split(at, True)
+    others = [c for c in sheet.used if c.name not in index]
+    before = [c for c in others if c.at < top.index(known[0]) and not c.fractions]
+    period = named(others, {"period"}, names.TIMES)[:1] or before[-1:]
     # Any other name is taken for a type, so that a wrong one is reported.
-    aside = period + layout.named(others, names.REMARKS | names.TOTALS)
-    columns = [k for k in layout.used if k not in aside and not layout.is_index(k)]
-    layout.choose(period + columns)
-    cells = []
-    for line, row in layout.rows():
-        title = row[period[0]] if period else f"{sheet.origin.unit} {line}"
-        cells += [(title, top[k], row[k] or "0", line) for k in columns]
-    return cells, layout.describe(period[0]) if period else ""
+    aside = period + named(others, names.REMARKS | names.TOTALS)
+    columns = [c for c in sheet.used if c not in aside and not c.is_index]
+    sheet.ignore_others(period + columns)
+    entries = []
+    for line, row in sheet.rows():
+        title = row[period[0].at] if period else f"{sheet.origin.unit} {line}"
+        entries += [(title, c.name, row[c.at] or "0", line) for c in columns]
+    return entries, str(period[0]) if period else ""
 
 
-def _labels_down(sheet: Sheet, index: LabelIndex) -> tuple[list[Cell], str]:
-    """The cells and their heading. Periods have a column each, or else the labels repeat."""
-    first, second = sheet.head[0][1], sheet.head[:2][-1][1]
-    timed = index.kind == "probabilities"
+def _labels_down(sheet: Sheet, index: LabelIndex) -> tuple[list[Entry], str]:
+    """The entries and their heading. Periods have a column each, or else the labels repeat."""
+    first, second, timed = sheet.head[0][1], sheet.head[:2][-1][1], not index.is_stock
     # Periods may have numbers for names, as in "keyword,8,9,10".
     numbered = len(first) > 2 and all(map(is_number, first[1:])) and not is_number(first[0])
     # Any other row with a label or a number is an entry, but pandas writes ",0" above a Series.
     is_entry = any(text in index or is_number(text) for text in first) and first != ["", "0"]
-    if timed and numbered and first[0] not in index and second[0] in index:
-        layout = Layout(sheet, first, 1)
+    if sheet.index_columns or (timed and numbered and first[0] not in index and second[0] in index):
+        sheet.split(0, True)
     else:
-        header = False if is_entry and not sheet.index_columns else None
-        layout = find_layout(sheet, header, (), index.is_header)
-    labels, values = _find_columns(layout, index)
+        find_header(sheet, False if is_entry else None, (), index.is_header)
+    label, values = _find_columns(sheet, index)
     # As tuples, which the garbage collector need not walk again and again.
-    rows = [(line, tuple(row)) for line, row in layout.rows()]
+    rows = [(line, tuple(row)) for line, row in sheet.rows()]
     period, wide = [], timed and len(values) > 1
-    if timed and labels and len({row[labels[0]] for _, row in rows}) < len(rows):
-        others = [k for k in layout.used if k not in labels and not layout.is_index(k)]
-        spare = [k for k in others if k not in values + layout.named(others, names.REMARKS)]
-        period = layout.named(others, {"period"}, names.TIMES) or spare
+    if timed and len({row[label.at] for _, row in rows}) < len(rows):
+        others = [c for c in sheet.used if c != label and not c.is_index]
+        spare = [c for c in others if c not in values and c.key not in names.REMARKS]
+        period = named(others, {"period"}, names.TIMES) or spare
         period = period if len(period) == 1 and period != values else []
-        values, wide = [k for k in values if k not in period], False
-    if len(labels) != 1 or not (wide or len(values) == 1):
-        advice = f"'impression' and 'probability' or 'count'. Arrivals go in {option('log')}"
-        advice = advice if timed else f"'ad' and {NOUNS[index.kind]!r}"
-        raise layout.error(
-            f"expected a column of labels and one of {index.kind}, not "
-            f"{show_all(layout.header or layout.sample[0])}. Name them {advice}."
-        )
-    layout.choose([*period, *labels, *values])
-    label, value = labels[0], values[0]
+        values, wide = [c for c in values if c not in period], False
+    if not (wide or len(values) == 1):
+        raise _unclear(sheet, index)
+    sheet.ignore_others([*period, label, *values])
     if wide:
-        titles = {k: layout.name(k) or layout.describe(k) for k in values}
-        return [(titles[k], row[label], row[k] or "0", at) for k in values for at, row in rows], ""
-    cells = [(row[period[0]] if period else "", row[label], row[value], at) for at, row in rows]
-    return cells, layout.describe(period[0]) if period else layout.name(value)
+        titled = [(c.name or str(c), c.at) for c in values]
+        return [(t, row[label.at], row[k] or "0", at) for t, k in titled for at, row in rows], ""
+    k = values[0].at
+    entries = [(row[period[0].at] if period else "", row[label.at], row[k], at) for at, row in rows]
+    return entries, str(period[0]) if period else values[0].name
 
 
-def _find_columns(layout: Layout, index: LabelIndex) -> tuple[list[int], list[int]]:
-    """The columns that may hold the labels, and those that may hold their values."""
-    named = layout.named(layout.used, *_VALUES[index.kind])
-    columns = [column for column in layout.used if column not in named]
-    if len(columns) == len(layout.used) == 2 and all(map(layout.is_numeric, columns)):
+def _find_columns(sheet: Sheet, index: LabelIndex) -> tuple[Column, list[Column]]:
+    """The column of labels, and those that may hold their values."""
+    values = named(sheet.used, *names.VALUES[index.kind])
+    columns = [c for c in sheet.used if c not in values]
+    if len(columns) == len(sheet.used) == 2 and all(c.numeric for c in columns):
         # Counts and numbered labels look alike, so without names the labels come first.
-        labels = names.find(layout.header or [], index.names) or columns[:1]
-        layout.sheet.origin.notes.append(f"Read {layout.describe(labels[0])} as the labels.")
+        labels = named(columns, index.names[1]) or columns[:1]
+        sheet.origin.notes.append(f"Read {labels[0]} as the labels.")
     else:
-        labels = index.columns(layout, columns, f"the name {min(index.name)!r} for them alone")
-    if len(labels) > 1:
-        labels = [column for column in labels if not layout.is_numeric(column)]
-    others = [k for k in layout.used if k not in labels and not layout.is_index(k)]
-    values = named or (others if len(others) == 1 else [*filter(layout.is_numeric, others)])
-    return labels, values
+        labels = label_columns(sheet, columns, index)
+    if len(labels := labels if len(labels) < 2 else [c for c in labels if not c.numeric]) != 1:
+        raise _unclear(sheet, index)
+    others = [c for c in sheet.used if c not in labels and not c.is_index]
+    return labels[0], values or [c for c in others if c.numeric or len(others) == 1]
+
+
+def _unclear(sheet: Sheet, index: LabelIndex) -> ValueError:
+    advice = f"'impression' and 'probability' or 'count'. Arrivals go in {option('log')}"
+    advice = f"'ad' and {NOUNS[index.kind]!r}" if index.is_stock else advice
+    found = f"a column of labels and one of {index.kind}, not {show_all(sheet.top)}"
+    return sheet.error(f"expected {found}. Name them {advice}.")

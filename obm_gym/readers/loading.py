@@ -19,10 +19,12 @@ from obm_gym.progress import track
 from obm_gym.readers.edges import adopt
 from obm_gym.readers.files import existing_file, is_path, read_file
 from obm_gym.readers.formats.objects import is_frame, is_graph, read_frame, read_networkx
-from obm_gym.readers.labels import LabelIndex, is_labelled, read_labelled
-from obm_gym.readers.options import LOG_COLUMNS, Options, make_options, option
+from obm_gym.readers.labels import is_labelled, read_labelled
+from obm_gym.readers.options import BORROWED, LOG_COLUMNS, Options, make_options, option
+from obm_gym.readers.origin import Origin
 from obm_gym.readers.probabilities import estimate_probabilities, read_probabilities
 from obm_gym.readers.rows import count
+from obm_gym.readers.values import LabelIndex
 
 DEFAULT_SPEC = "cycle:n=10"
 InstanceLike = Instance | str | os.PathLike[str]
@@ -116,30 +118,20 @@ def load_instance(
     # What a second file borrows need not apply to the graph.
     shared = {"encoding"} if is_path(log) else set()
     if is_path(probabilities) or is_path(stock) or log_counts is not None:
-        shared = {"encoding", "decimal"}
+        shared = set(BORROWED)
     instance = _read(source, replace(options, shared=frozenset(shared)))
 
     changes: dict[str, Any] = {}
     notes: list[str] = []
     second = options.for_second_file()
-    try:
-        if probabilities is not None or log is not None:
-            changes["probabilities"], horizon, notes = _read_arrivals(
-                instance, probabilities, log, periods, horizon, second
-            )
-        if is_labelled(stock):
-            values, _, origin = read_labelled(stock, LabelIndex(instance, kind), second)
-            stock = values[""]
-            notes += origin.named_notes()
-            origin.warn()
-    except ValueError as error:
-        # Correct a message that offers an option which only the graph's file receives.
-        if not re.search(r"\(--(no-header|header|delimiter|sheet)[ )]", str(error)):
-            raise
-        raise ValueError(
-            f"{error} That option reaches only the graph's file, so save this one as a CSV of "
-            "its own, with a header that names the labels 'impression' or 'ad'."
-        ) from None
+    if probabilities is not None or log is not None:
+        origin = Origin("probabilities" if log is None else "log", second)
+        arrivals = _read_arrivals(instance, probabilities, log, periods, horizon, origin)
+        (changes["probabilities"], horizon), notes = arrivals, origin.warn()
+    if is_labelled(stock):
+        origin = Origin(kind, second)
+        stock = read_labelled(stock, LabelIndex(instance.ad_labels, kind), origin)[0][""]
+        notes += origin.warn()
     if stock is not None:
         changes.update({"capacities": None, "budgets": None, kind: stock})
         if getattr(instance, other := "budgets" if budgets is None else "capacities") is not None:
@@ -161,11 +153,11 @@ def _check_arrivals(probabilities: Any, log: Any, periods: int | None, options: 
 
 
 def _read_arrivals(
-    instance: Instance, given: Any, log: Any, periods: int | None, horizon: Any, options: Options
-) -> tuple[Any, int, list[str]]:
-    """The probabilities, the horizon and the notes. `horizon` is the user's, if any."""
+    instance: Instance, given: Any, log: Any, periods: int | None, horizon: Any, origin: Origin
+) -> tuple[Any, int]:
+    """The probabilities and the horizon. `horizon` is the user's, if any."""
     if log is None:
-        chances, origin = read_probabilities(given, instance, periods, options)
+        chances = read_probabilities(given, instance, periods, origin)
         in_periods = getattr(chances, "ndim", 2) == 2
         steps = chances.shape[0] if hasattr(chances, "shape") else len(chances)
         steps = steps if in_periods else 1
@@ -173,7 +165,7 @@ def _read_arrivals(
             raise origin.error(f"it has {count(steps, 'period')}. Correct {option('periods')}.")
     else:
         in_periods = periods is not None
-        chances, steps, origin = estimate_probabilities(log, instance, periods, options)
+        chances, steps = estimate_probabilities(log, instance, periods, origin)
     if horizon is None:
         # A horizon that is the number of types is the default, which periods replace.
         is_default = instance.horizon == instance.n_impressions
@@ -183,8 +175,7 @@ def _read_arrivals(
                 f"Kept the horizon at {horizon:,}. For episodes as long as the log, set "
                 f"{option('horizon', steps)}."
             )
-    origin.warn()
-    return chances, horizon, origin.named_notes()
+    return chances, horizon
 
 
 def _name_or_values(kind: str, given: Any) -> tuple[str, Any]:

@@ -12,13 +12,13 @@ from obm_gym.readers.rows import clean
 FORMATS = ("edges", "table", "mtx", "konect")
 DUPLICATES = ("sum", "mean", "max", "min", "first", "last")
 PAIRS = ("listed", "reversed", "mirrored", "bipartite")
+BORROWED = ("encoding", "decimal")
 LOG_COLUMNS = ("log_column", "log_order", "log_counts")
 MARKS = "\t;,|"  # the delimiters that are detected; the earlier are less likely to be in a cell
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
 _DELIMITERS = {"tab": "\t", "comma": ",", "semicolon": ";", "space": " ", "whitespace": " "}
-_FLAGS = {"format": "--input-format", "log_column": "--log-column; column= in read_arrivals"}
 
-Column = str | int  # a name, or a position from 1
+Place = str | int  # a name, or a position from 1
 
 
 @dataclass(frozen=True)
@@ -26,28 +26,26 @@ class Options:
     """What the user said about a source. None leaves the matter to the reader."""
 
     format: str | None = None
-    columns: tuple[Column, ...] | None = None
+    columns: tuple[Place, ...] | None = None
     header: bool | None = None
     row_labels: bool | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    sheet: Column | None = None
+    sheet: Place | None = None
     duplicates: str | None = None
     pairs: str | None = None
     missing: frozenset[str] | None = None  # the cells that stand for no label, "" among them
     skip_negative: bool | None = None
     pattern: bool = False
-    log_column: Column | None = None
-    log_order: str | tuple[Column, ...] | None = None  # "file", "time" or the columns to sort by
-    log_counts: Column | None = None
+    log_column: Place | None = None
+    log_order: str | tuple[Place, ...] | None = None  # "file", "time" or the columns to sort by
+    log_counts: Place | None = None
     skip_unknown: bool | None = None
     # "capacities" or "budgets", and the column, row or node attribute that gives them, if any.
     stock: str = ""
     stock_name: str = ""
-    # Borrowed from the graph's file by a log or probabilities, and used only when in doubt.
-    fallback_encoding: str | None = None
-    fallback_decimal: str | None = None
+    borrowed: bool = False  # by a second file, which takes the encoding and decimal only in doubt
     # The options that such a file borrows, which therefore need not apply to the graph.
     shared: frozenset[str] = frozenset()
 
@@ -63,9 +61,8 @@ class Options:
 
     def for_second_file(self) -> "Options":
         """A second file has no options for its layout, and borrows two of the graph's."""
-        borrowed: dict[str, Any] = dict.fromkeys(_LAYOUT)
-        borrowed.update(fallback_encoding=self.encoding, fallback_decimal=self.decimal)
-        return replace(self, **borrowed)
+        cleared: Any = {name: None for name in _LAYOUT if name not in BORROWED}
+        return replace(self, **cleared, borrowed=True, shared=frozenset(BORROWED))
 
 
 _NAMES = [field.name for field in fields(Options)]
@@ -101,16 +98,16 @@ def make_options(arguments: Mapping[str, Any], only: tuple[str, ...] = ()) -> Op
 
 def option(name: str, value: Any = None) -> str:
     """An option as both Python and the command spell it, such as "header=True (--header)"."""
-    flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
+    flag = "--input-format" if name == "format" else f"--{name.replace('_', '-')}"
     if value is None:
-        return f"{name}= ({flag})"
+        return f"{name}= ({flag}{'; column= in read_arrivals' if name == 'log_column' else ''})"
     if isinstance(value, bool):
         return f"{name}={value} ({flag if value else '--no' + flag[1:]})"
     typed = shlex.quote(str(value).replace("\t", "\\t"))
     return f"{name}={value!r} ({flag} {typed})"
 
 
-def _column(column: Any) -> Column:
+def _column(column: Any) -> Place:
     """A position if `column` is a whole number or spells one, and otherwise a name."""
     if isinstance(column, str):
         if not re.fullmatch(r"\s*[0-9]{1,9}\s*", column):
@@ -119,8 +116,8 @@ def _column(column: Any) -> Column:
     return whole_number("A column's position", column, 1)
 
 
-def _columns(columns: Any) -> tuple[Column, ...]:
-    chosen: tuple[Column, ...] = ()
+def _columns(columns: Any) -> tuple[Place, ...]:
+    chosen: tuple[Place, ...] = ()
     if isinstance(columns, str):
         chosen = tuple(map(_column, columns.split(",")))
     elif isinstance(columns, Iterable) and not isinstance(columns, Set | Mapping):
@@ -133,7 +130,7 @@ def _columns(columns: Any) -> tuple[Column, ...]:
     return chosen
 
 
-def _order(order: Any) -> str | tuple[Column, ...]:
+def _order(order: Any) -> str | tuple[Place, ...]:
     listed = order.split(",") if isinstance(order, str) else [order]
     return order if order in ("file", "time") else tuple(map(_column, listed))
 
@@ -168,5 +165,5 @@ def _missing(words: Any) -> frozenset[str]:
     return frozenset({"", *(clean(str(word)) for word in listed)} - {"blank"})
 
 
-def _sheet(sheet: Any) -> Column:
+def _sheet(sheet: Any) -> Place:
     return sheet if isinstance(sheet, str) else whole_number("A sheet's position", sheet, 1)

@@ -8,70 +8,63 @@ from scipy import sparse
 
 from obm_gym.core import Instance
 from obm_gym.readers.guessing import names, times
-from obm_gym.readers.labels import LabelIndex, is_labelled, read_labelled
+from obm_gym.readers.labels import is_labelled, read_labelled
 from obm_gym.readers.logs import read_log
-from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin, count, show, show_all
-from obm_gym.readers.values import per_node
+from obm_gym.readers.options import option
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import count, show, show_all
+from obm_gym.readers.values import LabelIndex
 
 _ROUNDING = 0.02  # how far from 1 rounded probabilities may sum
 
 
 def estimate_probabilities(
-    log: Any, instance: Instance, periods: int | None, options: Options
-) -> tuple[Any, int, Origin]:
+    log: Any, instance: Instance, periods: int | None, origin: Origin
+) -> tuple[Any, int]:
     """Each type's share of a log, or of each of its `periods`, and the log's length."""
-    types, repeats, origin = read_log(log, instance, options, ordered=periods is not None)
+    types, repeats = read_log(log, instance, origin, ordered=periods is not None)
     counts = np.bincount(types, repeats, instance.n_impressions)
     total = int(counts.sum())
     origin.notes.append(f"Estimated the probabilities from {count(total, 'arrival')}.")
     if absent := int((counts == 0).sum()):
         origin.notes.append(f"Gave probability 0 to {count(absent, 'type')} that never arrived.")
     if periods is None:
-        return counts / total, total, origin
+        return counts / total, total
     if periods > total:
-        raise origin.error(
-            f"it has {count(total, 'arrival')}, fewer than the {periods:,} periods. Lower "
-            f"{option('periods')}."
-        )
+        found = f"it has {count(total, 'arrival')}, fewer than the {periods:,} periods"
+        raise origin.error(f"{found}. Lower {option('periods')}.")
     origin.notes.append("Each period has an equal share of the arrivals, not of the time.")
     rows = np.arange(total) * periods // total
     shares = sparse.csr_array((np.ones(total), (rows, types)), shape=(periods, len(counts)))
     shares.data /= np.repeat(np.bincount(rows), np.diff(shares.indptr))
-    return shares, total, origin
+    return shares, total
 
 
-def read_probabilities(
-    source: Any, instance: Instance, periods: int | None, options: Options
-) -> tuple[Any, Origin]:
+def read_probabilities(source: Any, instance: Instance, periods: int | None, origin: Origin) -> Any:
     """The probabilities that a file, frame, mapping, sequence or array of periods gives."""
-    origin, heading = Origin("probabilities"), ""
     if sparse.issparse(source) or (isinstance(source, np.ndarray) and source.ndim > 1):
-        return source, origin
-    index = LabelIndex(instance, "probabilities")
-    if is_labelled(source):
-        by_period, heading, origin = read_labelled(source, index, options)
-        if by_period.keys() - {""}:
-            return _by_period(by_period, origin, periods is not None, heading), origin
-        values = by_period[""]
-    else:
+        return source
+    if not is_labelled(source):
         ordered = isinstance(source, Iterable) and not isinstance(source, Set | bytes)
         listed = list(source) if ordered and getattr(source, "shape", None) != () else []
         if listed and np.ndim(listed[0]):
-            return listed, origin
+            return listed
         if len(listed) != instance.n_impressions:
             raise ValueError(
                 f"Give {instance.n_impressions:,} probabilities or counts, one per impression "
                 f"type, or a mapping or file by label; got {len(listed):,}."
             )
-        entries = [(k, value, None) for k, value in enumerate(listed)]
-        values = per_node("probabilities", entries, index.labels, origin)
+        source = dict(zip(instance.impression_labels, listed, strict=True))
+    index = LabelIndex(instance.impression_labels, "probabilities")
+    by_period, heading = read_labelled(source, index, origin)
+    if by_period.keys() - {""}:
+        return _by_period(by_period, origin, periods is not None, heading)
+    values = by_period[""]
     if (absent := np.flatnonzero(np.isnan(values))).size:
         unlisted = show_all((index.labels[k] for k in absent[:4].tolist()), 3)
-        origin.notes.append(
-            f"Gave probability 0 to {count(absent.size, 'unlisted type')}: {unlisted}."
-        )
-    return _normalise(np.nan_to_num(values), heading, origin), origin
+        amount = count(absent.size, "unlisted type")
+        origin.notes.append(f"Gave probability 0 to {amount}: {unlisted}.")
+    return _normalise(np.nan_to_num(values), heading, origin)
 
 
 def _by_period(periods: dict[str, Any], origin: Origin, declared: bool, heading: str) -> np.ndarray:

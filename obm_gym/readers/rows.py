@@ -1,21 +1,15 @@
-"""Rows of text cells: what delimited files, workbooks and frames all become."""
+"""Text cells: how values become them, and how messages show them."""
 
 import datetime
 import math
 import numbers
 import re
-import sys
 import unicodedata
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
-
-from obm_gym.errors import TooLargeError
 
 SAMPLE = 200  # the rows from which a layout is inferred
 _NARROW = (np.float32, np.float16)
@@ -34,64 +28,6 @@ class Exact(str):
     """A cell that was stored as a number, so no decimal mark has to be guessed for it."""
 
     __slots__ = ()
-
-
-@dataclass
-class Origin:
-    """Where data comes from, for messages, and what was assumed while reading it."""
-
-    name: str
-    unit: str = "line"
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # the notes that deserve a warning
-    comments: str = ""  # at the top of a text file
-
-    def error(self, message: str, line: int | None = None) -> ValueError:
-        place = f", {self.unit} {line}" if line else ""
-        return ValueError(f"{self.name!r}{place}: {message}")
-
-    def doubt(self, message: str) -> None:
-        self.notes.append(message)
-        self.doubts.append(message)
-
-    def warn(self) -> None:
-        """Issue the doubts, as from the first caller outside the package."""
-        level = 1
-        while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("obm_gym."):
-            level += 1
-        for doubt in self.doubts:
-            warnings.warn(f"{self.name!r}: {doubt}", ReadingWarning, stacklevel=level)
-
-    @contextmanager
-    def guard(self, what: str) -> Iterator[None]:
-        """Report whatever a library's parser raises as damage. A panic in Rust is no Exception."""
-        try:
-            yield
-        except (TooLargeError, KeyboardInterrupt, SystemExit, GeneratorExit):
-            raise
-        except BaseException as error:
-            message = f"the {what} is damaged or cut short ({show(error)}). Save it again."
-            raise self.error(message) from None
-
-    def named_notes(self) -> list[str]:
-        """The notes of a file that is not the graph's, each saying which it is about."""
-        return [f"{self.name!r}: {note}" for note in self.notes]
-
-
-@dataclass
-class Sheet:
-    """The rows of one source, without the empty ones. They can be read once."""
-
-    origin: Origin
-    rest: Iterator[Row]
-    delimiter: str | None = None  # None unless it is text, whose rows have all their cells
-    index_columns: int = 0  # a frame's index comes first, but has no position
-    head: list[Row] = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.head = list(islice(self.rest, SAMPLE))
-        if not self.head:
-            raise self.origin.error("there are no rows to read; it is empty. Export it again.")
 
 
 def cell(cells: list[str], column: int) -> str:

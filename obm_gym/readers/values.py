@@ -1,6 +1,6 @@
-"""A value for each node: a type's probability, or an ad's stock (its capacity or budget)."""
+"""A value for each node, found by its label: a type's probability, or an ad's stock."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,12 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.readers.guessing import names
 from obm_gym.readers.guessing.numerals import parse_numbers
-from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin, Sheet, as_number, count, show, show_all
+from obm_gym.readers.options import option
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import as_number, as_text, clean, count, show, show_all
+
+# A period ("" if there are none), a label, a value and its line. With a line, the value is text.
+Entry = tuple[str, Any, Any, int]
 
 NOUNS = {"probabilities": "probability or count", "capacities": "capacity", "budgets": "budget"}
 _TWICE = (
@@ -18,65 +22,82 @@ _TWICE = (
 )
 
 
-def per_node(
-    kind: str, entries: Iterable[tuple[int, Any, int | None]], labels: Sequence[Any], origin: Origin
-) -> np.ndarray:
-    """The values of the option `kind`, from entries of a node's index, its value and the line.
+class LabelIndex(dict[str, int]):
+    """The index of each node that the option `kind` is about: a type, or for a stock an ad.
+
+    A label is found as it is, and as a file would hold it.
+    """
+
+    def __init__(self, labels: Sequence[Any], kind: str) -> None:
+        super().__init__((str(label), k) for k, label in enumerate(labels))
+        for k, label in enumerate(labels):
+            self.setdefault(clean(str(label)), k)
+        self.kind, self.labels, self.is_stock = kind, labels, kind in names.STOCKS
+        self.noun = "ad" if self.is_stock else "impression type"
+        self.names = (names.AD, names.ADS) if self.is_stock else (names.IMPRESSION, names.TYPES)
+
+    def get_loosely(self, label: Any) -> int | None:
+        """The index of a label of any type, such as 7.0 for "7"."""
+        found = self.get(label if isinstance(label, str) else str(label))
+        return self.get(as_text(label)) if found is None else found
+
+    def unknown(self, label: Any) -> str:
+        """The message for a label that is not here."""
+        if not as_text(label):
+            return f"the {self.noun} is missing. Fill it in or delete it."
+        return (
+            f"{show(label)} is not an {self.noun} of the instance, whose labels are "
+            f"{show_all(self.labels, 4)}. Correct it, delete it, or add it to the graph (with "
+            "weight 0 if it has no edge)."
+        )
+
+    def is_header(self, cells: list[str]) -> bool:
+        """Whether a row names a column of these labels or, unless it is a log's, of values."""
+        known = self.names[1]
+        if self.kind != "log":
+            if sum(map(bool, cells)) < 2:
+                return False
+            known = known.union(names.WEIGHTS, *names.VALUES[self.kind])
+        return not any(text in self for text in cells) and bool(names.find(cells, known))
+
+
+def by_label(entries: Iterable[Entry], index: LabelIndex, origin: Origin) -> dict[str, np.ndarray]:
+    """Each period's values of the option `index.kind`, in the order of the nodes.
 
     Every ad needs a stock, which may be repeated. A type that is not listed gets NaN.
     """
-    noun, values = NOUNS[kind], np.full(len(labels), np.nan)
-    side, whole = "type" if kind == "probabilities" else "ad", kind == "capacities"
-    lines: dict[int, int | None] = {}
-    for k, value, line in entries:
-        number = as_number(value)
-        if k in lines and side == "type":
-            fault = _TWICE
-        elif not 0 <= number < np.inf or (whole and number % 1):
-            fault = f". It must be a {'whole' if whole else 'finite'} number, and not negative"
-        elif number > limits.MAX_WEIGHT:
-            fault = ", which is too large. Scale the values down"
-        elif k in lines and number != values[k]:
-            fault = f" here and {values[k]:.15g} on {origin.unit} {lines[k]}. Keep one"
-            fault = fault if line else f" and also {values[k]:.15g}. Keep one"
-        else:
-            values[k] = number
-            lines.setdefault(k, line)
+    noun, whole, kept, totals = NOUNS[index.kind], index.kind == "capacities", [], set()
+    for period, label, value, line in entries:
+        if names.is_total(period) or (index.is_stock and line and value in names.BLANK):
             continue
-        shown = f"{number:.15g}" if number == number else show(value)
-        raise origin.error(f"the {side} {show(labels[k])} has the {noun} {shown}{fault}.", line)
-    if side == "ad" and (absent := np.flatnonzero(np.isnan(values)).tolist()):
-        raise origin.error(
-            f"the {noun} is missing for {count(len(absent), 'ad')}: "
-            f"{show_all((labels[j] for j in absent), 3)}. Give every ad one; 0 leaves it unused."
-        )
-    return values
-
-
-def from_cells(
-    cells: Mapping[tuple[int, str], int], ads: Sequence[Any], sheet: Sheet, options: Options
-) -> np.ndarray:
-    """The values that `options.stock` asks for, from the line of each ad's index and cell."""
-    filled = {entry: line for entry, line in cells.items() if entry[1] not in names.BLANK}
-    texts, lines = [text for _, text in filled], list(filled.values())
-    values = parse_numbers(texts, lines, sheet, options, NOUNS[options.stock], "Correct it.")
-    entries = zip((j for j, _ in filled), values, lines, strict=True)
-    return per_node(options.stock, entries, ads, sheet.origin)
-
-
-def point_out(found: Iterable[str]) -> list[str]:
-    """A note for each of the names `found` that seems to give capacities or budgets."""
-    return [
-        f"{show(name)} may give the ads' {kind}. To use it, set {option(kind, str(name))}."
-        for name in found
-        for kind, words in (("capacities", names.CAPACITIES), ("budgets", names.BUDGETS))
-        if names.key(name) in words
-    ]
-
-
-def not_found(options: Options, lack: str) -> str:
-    """The message for a name that is neither a file nor in the source."""
-    return (
-        f"{option(options.stock, options.stock_name)} names no file, and {lack}. Correct it, or "
-        "give one number."
-    )
+        if (k := index.get_loosely(label)) is not None:
+            kept.append((period, k, value, line))
+        elif line and names.is_total(label):
+            totals.add(f"Skipped the total on {origin.unit} {line}.")
+        else:
+            raise origin.error(index.unknown(label), line)
+    origin.notes += sorted(totals)
+    periods, _, given, lines = zip(*kept, strict=True) if kept else ([""], (), (), ())
+    numbers = parse_numbers(given, lines, origin, noun) if all(lines) else map(as_number, given)
+    size = 24 * len(set(periods)) * len(index.labels)
+    limits.check_memory("The periods", size, "Pass them as a sparse array.")
+    found = {period: np.full(len(index.labels), np.nan) for period in dict.fromkeys(periods)}
+    for (period, k, value, line), number in zip(kept, numbers, strict=True):
+        earlier = found[period][k]
+        if earlier >= 0 and not index.is_stock:
+            fault = _TWICE
+        elif not 0 <= number <= limits.MAX_WEIGHT or (whole and number % 1):
+            fault = f". It must be {'whole, ' if whole else ''}not negative and at most 1e100"
+        elif earlier >= 0 and number != earlier:
+            first = next(entry[3] for entry in kept if entry[1] == k)
+            where = f"on {origin.unit} {first}" if first else "elsewhere"
+            fault = f" here and {earlier:.15g} {where}. Keep one"
+        else:
+            found[period][k] = number
+            continue
+        node, shown = show(index.labels[k]), f"{number:.15g}" if number == number else show(value)
+        raise origin.error(f"the {index.noun} {node} has the {noun} {shown}{fault}.", line)
+    if index.is_stock and (absent := np.flatnonzero(np.isnan(found[""])).tolist()):
+        ads = f"{count(len(absent), 'ad')}: {show_all((index.labels[j] for j in absent), 3)}"
+        raise origin.error(f"the {noun} is missing for {ads}. Give each one; 0 leaves it unused.")
+    return found

@@ -14,16 +14,16 @@ from scipy import sparse
 from obm_gym import limits
 from obm_gym.readers.edges import Edges, check_shape
 from obm_gym.readers.guessing.decoding import check_bytes
-from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin, show, show_all
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import show, show_all
 
 # Codes of the MAT-file format: types of element, classes of array, and an array's flags.
 _MAT_TYPES = ("", "i1", "u1", "i2", "u2", "i4", "u4", "f4", "", "f8", "", "", "i8", "u8")
 _COMPRESSED, _STRUCT, _SPARSE, _LOGICAL, _COMPLEX = 15, 2, 5, 0x200, 0x800
 
 
-def read_array(data: bytes, form: str, origin: Origin, options: Options) -> Any:
-    """The matrix that `options.sheet` names, or else the file's only one."""
+def read_array(data: bytes, form: str, origin: Origin) -> Any:
+    """The matrix that the option `sheet` names, or else the file's only one."""
     with origin.guard(f".{form} file"):
         found = {"npy": _npy, "npz": _npz, "mat": _mat}[form](data, origin)
     found = {
@@ -35,29 +35,27 @@ def read_array(data: bytes, form: str, origin: Origin, options: Options) -> Any:
         raise origin.error("it holds no two-dimensional array of numbers. Pickles are not loaded.")
     # MATLAB keeps even a single number as a matrix.
     likely = [name for name in found if min(found[name].shape) > 1] or [*found]
-    if options.sheet is None and len(likely) == 1:
+    if origin.options.sheet is None and len(likely) == 1:
         if len(found) > 1:
             origin.notes.append(f"Read the array {show(likely[0])}, of {len(found)} in the file.")
         return found[likely[0]]
-    if options.sheet not in found:
-        raise origin.error(f"choose among the arrays {show_all(found)} with {option('sheet')}.")
-    return found[str(options.sheet)]
+    if origin.options.sheet not in found:
+        raise origin.error(f"it holds the arrays {show_all(found)}.", sheet=None)
+    return found[str(origin.options.sheet)]
 
 
-def matrix_edges(matrix: Any, origin: Origin, options: Options) -> Edges:
+def matrix_edges(matrix: Any, origin: Origin) -> Edges:
     """Rows are impression types and columns are ads."""
     (n, m), dense = matrix.shape, not sparse.issparse(matrix)
     n_entries = int(np.count_nonzero(matrix)) if dense else matrix.nnz
     check_shape(n, m, n_entries, origin)
-    if matrix.dtype.kind == "c" and not options.pattern:
-        raise origin.error(f"rewards cannot be complex. Set {option('pattern', True)}.")
-    if dense and m in (2, 3) and n > 4 and not options.format and np.isrealobj(matrix):
+    if matrix.dtype.kind == "c" and not origin.options.pattern:
+        raise origin.error("rewards cannot be complex.", pattern=True)
+    if dense and m in (2, 3) and n > 4 and not origin.options.format and np.isrealobj(matrix):
         ends = matrix[:, :2].astype(np.float64)
         if (ends == np.floor(ends)).all() and len(np.unique(ends, axis=0)) == n:
-            origin.doubt(
-                f"Read the array as a table, but no two rows start alike. Set "
-                f"{option('format', 'edges')} if each is an edge, or {option('format', 'table')}."
-            )
+            cause = "Read the array as a table, but each row may be an edge: no two start alike."
+            origin.doubt(cause, format=("edges", "table"))
     entries = sparse.coo_array(matrix.astype(np.promote_types(matrix.dtype, np.float64)))
     entries.sum_duplicates()
     weights = np.abs(entries.data) if matrix.dtype.kind == "c" else entries.data.astype(np.float64)

@@ -2,16 +2,18 @@
 
 import csv
 import re
-from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterator
+from functools import partial
 from itertools import chain, islice
 from statistics import mode
 
 from obm_gym.readers.guessing import names
 from obm_gym.readers.guessing.decoding import lines
-from obm_gym.readers.guessing.numerals import is_number
-from obm_gym.readers.options import MARKS, WHITESPACE, Options, option
-from obm_gym.readers.rows import SAMPLE, Origin, Row, Sheet, count, plain_spaces, show
+from obm_gym.readers.guessing.numerals import is_number, is_numbering
+from obm_gym.readers.options import MARKS, WHITESPACE, Options
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import SAMPLE, Row, count, plain_spaces, show
+from obm_gym.readers.sheet import Sheet
 
 _COMMENT = ("#", "%", "```")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[\t;,| ]*\n', re.IGNORECASE)
@@ -22,9 +24,9 @@ _ONE_COLUMN = "\0"  # a delimiter that decoded text never holds
 _SAMPLE_LENGTH = 2000  # of a line
 
 
-def read_delimited(text: str, origin: Origin, options: Options, labels: Container[str]) -> Sheet:
+def read_delimited(text: str, origin: Origin, labels: Container[str]) -> Sheet:
     """The rows of a text file. Known `labels` are taken neither apart nor for comments."""
-    delimiter = options.delimiter
+    options, delimiter = origin.options, origin.options.delimiter
     if declared := _SEP_LINE.match(text):
         text = text[declared.end() - 1 :]
         delimiter = delimiter or declared[1]
@@ -38,9 +40,9 @@ def read_delimited(text: str, origin: Origin, options: Options, labels: Containe
         sample, all_tagged = _sample(text)
     if delimiter != WHITESPACE:
         text = plain_spaces(text)
-    comments = _Comments(origin, delimiter, usual_width(sample, delimiter), labels, all_tagged)
-    rows = _rows(text, comments, options.header is not False)
-    sheet = Sheet(origin, chain(header, rows), delimiter)
+    origin.delimiter, width = delimiter, usual_width(sample, delimiter)
+    data_in = partial(_data_in, origin, width, labels, all_tagged)
+    sheet = Sheet(origin, chain(header, _rows(text, origin, delimiter, data_in)))
     quoted = options.header or all(line.startswith('"') for line in sample[:2])
     if options.header is not False and _lacks_corner(sheet, quoted):
         sheet.head[0][1].insert(0, "")
@@ -82,23 +84,21 @@ def _lacks_corner(sheet: Sheet, quoted: bool) -> bool:
     """
     top, *rest = (cells for _, cells in sheet.head)
     firsts = [cells[0] for cells in rest]
-    if {len(cells) for cells in rest} != {len(top) + 1} or len(set(firsts)) < len(rest):
+    short = {len(cells) for cells in rest} == {len(top) + 1} and len(set(firsts)) == len(rest)
+    if not (short and all(top) and (quoted or any(cells[-1] for cells in rest))):
         return False
-    if not (all(top) and (quoted or any(cells[-1] for cells in rest))):
-        return False
-    counting = any(firsts == [str(k + start) for k in range(len(rest))] for start in (0, 1))
+    counting = is_numbering(firsts, 1) or is_numbering(["0", *firsts])
     if quoted:  # as R writes by default
         return counting or len(top) > 1
     if any(map(is_number, top)):  # up to three numbers may be sizes
-        return len(top) > 3 and sheet.delimiter != ","
+        return len(top) > 3 and sheet.origin.delimiter != ","
     if any(map(names.is_known, top)):
         return counting and len(top) > 1
-    if len(top) > 1 and len({name.rstrip("0123456789") for name in top}) == 1:
-        return True  # a series, such as V1 V2
+    series = len(top) > 1 and len({name.rstrip("0123456789") for name in top}) == 1  # as V1 V2
     # A title may have two words, but hardly with a tab between them.
-    wide = len(top) > (1 if sheet.delimiter == "\t" else 2)
+    wide = len(top) > (1 if sheet.origin.delimiter == "\t" else 2)
     numbers = all(is_number(text) or text in names.BLANK for cells in rest for text in cells[1:])
-    return wide and (counting or (numbers and sheet.delimiter != ","))
+    return series or (wide and (counting or (numbers and sheet.origin.delimiter != ",")))
 
 
 def _is_tag(line: str) -> bool:
@@ -106,55 +106,42 @@ def _is_tag(line: str) -> bool:
     return bool(re.match(r"\s*[#%][^\s#%]", line))
 
 
-@dataclass
-class _Comments:
-    """What it takes to tell a comment from data that starts with a comment mark."""
+def _data_in(
+    origin: Origin, width: int, labels: Container[str], tagged: bool, line: str, at: int, top: bool
+) -> str:
+    """What to read of a line that starts with a comment mark: nothing, if it is a comment.
 
-    origin: Origin
-    delimiter: str
-    width: int  # the cells in most rows
-    labels: Container[str]
-    all_tagged: bool
-
-    def data_in(self, line: str, number: int, may_be_header: bool) -> str:
-        """What to read of a line that starts with a comment mark: nothing, if it is a comment."""
-        delimiter, width = self.delimiter, self.width
-        cells = split(line, delimiter)
-        if (cells and cells[0] in self.labels) or (self.all_tagged and _is_tag(line)):
-            return line
-        if may_be_header:
-            if cells[:1] == ["#"] and len(cells) == width > 1 and delimiter != "\t":
-                return line  # "#" names the column of row numbers
-            # NumPy and SNAP write the header as a comment.
-            bare = line.lstrip().lstrip("#%").lstrip(" ")
-            words = split(bare, delimiter)
-            needed = len(words) if delimiter == WHITESPACE else min(2, len(words))
-            if len(words) == width and sum(map(names.is_known, words)) >= needed > 0:
-                return bare
-        # Between spaces, "#1 2" is by custom an edge taken out of a graph.
-        if _is_tag(line) and len(cells) == width and (delimiter != WHITESPACE or self.labels):
-            raise self.origin.error(
-                f"{show(cells[0])} may start a comment or be a label. Put a space after the "
-                "first character of a comment, or put the label in double quotes.",
-                number,
-            )
-        return ""
+    Most rows have `width` cells. They may all be `tagged`, and the `top` one may be a header.
+    """
+    cells = split(line, delimiter := str(origin.delimiter))
+    if (cells and cells[0] in labels) or (tagged and _is_tag(line)):
+        return line
+    if top:
+        if cells[:1] == ["#"] and len(cells) == width > 1 and delimiter != "\t":
+            return line  # "#" names the column of row numbers
+        # NumPy and SNAP write the header as a comment.
+        words = split(bare := line.lstrip().lstrip("#%").lstrip(" "), delimiter)
+        needed = len(words) if delimiter == WHITESPACE else min(2, len(words))
+        if len(words) == width and sum(map(names.is_known, words)) >= needed > 0:
+            return bare
+    # Between spaces, "#1 2" is by custom an edge taken out of a graph.
+    if _is_tag(line) and len(cells) == width and (delimiter != WHITESPACE or labels):
+        remedy = "Put a space after a comment's mark, or put the label in double quotes."
+        raise origin.error(f"{show(cells[0])} may start a comment or be a label. {remedy}", at)
+    return ""
 
 
-def _rows(text: str, comments: _Comments, wants_header: bool) -> Iterator[Row]:
+def _rows(text: str, origin: Origin, delimiter: str, data_in: Callable[..., str]) -> Iterator[Row]:
     """The rows, split by the csv module, which is not shown the comments outside quotes."""
-    origin, delimiter = comments.origin, comments.delimiter
+    wants_header = origin.options.header is not False
     start = 0  # the line on which the row in hand began, or 0 between rows
 
     def feed() -> Iterator[str]:
         nonlocal start
         skipped = first = 0
         for number, line in enumerate(lines(text), 1):
-            if (
-                start
-                or not line.lstrip().startswith(_COMMENT)
-                or (line := comments.data_in(line, number, wants_header))
-            ):
+            marked = not start and line.lstrip().startswith(_COMMENT)
+            if not marked or (line := data_in(line, number, wants_header)):
                 start = start or number
                 yield line
             else:
@@ -242,22 +229,14 @@ def find_delimiter(sample: list[str], origin: Origin, labels: Container[str]) ->
         if found[best] < len(sample):
             return WHITESPACE
         rivals.append("space")
-    return _both_marks(best, rivals[0], bare, sample[0], origin) if rivals else best
-
-
-def _both_marks(best: str, rival: str, lines: list[str], first: str, origin: Origin) -> str:
-    """Both marks, if together they leave three numbers on each line. Otherwise, refuse."""
-    rows = [line.strip().replace(rival, best).split(best) for line in lines]
-    triples = rival != "space" and all(len(row) == 3 for row in rows)
-    if triples and all(is_number(text) for row in rows for text in row):
-        return best + rival
-    ways, said = [best, rival], f"by {best!r} or by {rival!r}"
-    if triples and is_number(rows[-1][2]):
-        ways, said = [best + rival, *ways], f"{said}, or by both"
-    raise origin.error(
-        f"the cells of {show(first.strip())} may be separated {said}. Set "
-        f"{' or '.join(option('delimiter', way) for way in ways)}."
-    )
+    if not rivals:
+        return best
+    rival, both = rivals[0], best + rivals[0].replace("space", WHITESPACE)
+    rows = [line.strip().replace(rival, best).split(best) for line in bare]
+    if rival != "space" and all(len(row) == 3 and all(map(is_number, row)) for row in rows):
+        return both  # together they leave three numbers on each line
+    cause = f"the cells of {show(sample[0].strip())} may be separated by {best!r} or {rival!r}."
+    raise origin.error(cause, delimiter=(best, rival, both))
 
 
 def _has_only_decimal_commas(words: list[str]) -> bool:

@@ -16,19 +16,17 @@ from obm_gym import limits
 from obm_gym.readers.edges import Edges, check_shape
 from obm_gym.readers.guessing import doubts
 from obm_gym.readers.guessing.decoding import lines
-from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin, count, show
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import count, show
 
 # Network Repository writes this banner with a single %.
 MATRIX_MARKET = re.compile(r"\s*%+ ?MatrixMarket\b(.*)", re.IGNORECASE)
 KONECT = re.compile(
     r"\s*%[^\S\n]*(bip|sym|asym)[^\S\n]+(\w*(?:weighted|positive|signed|dynamic|rating)\w*)"
 )
+_USUAL = "%%MatrixMarket matrix coordinate real general"
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-_NUMBER = re.compile(
-    r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A
-)
 
 
 @dataclass
@@ -44,6 +42,8 @@ class Body:
         # Only a mark after the first number separates. One further on may be a decimal comma.
         self.delimiter = mark[1] if (mark := re.match(r"\d+ *([,;])", self.first)) else None
         self.words = [word.strip() for word in self.first.split(self.delimiter)]
+        whole = all(re.fullmatch("[0-9]{1,100}", word) for word in self.words)
+        self.sizes = list(map(int, self.words)) if whole else []  # if the first line gives them
 
     def lines(self) -> Iterator[tuple[int, str]]:
         bare = ((at, line.partition("%")[0].strip()) for at, line in enumerate(lines(self.text), 1))
@@ -52,20 +52,17 @@ class Body:
     def line_of(self, k: int) -> int:
         return next(islice(self.lines(), k, None))[0]
 
-    def sizes(self) -> list[int]:
-        """The first line, if it is all whole numbers."""
-        whole = all(re.fullmatch("[0-9]{1,100}", word) for word in self.words)
-        return list(map(int, self.words)) if whole else []
-
     def read(self, width: int | None, declared: int | None) -> np.ndarray:
         """All the entries, in `width` columns, or else in two to four."""
         width = width or min(max(len(self.words), 2), 4)
-        entries, rows = np.empty((0, width)), (line for _, line in self.lines())
-        if self.first:
-            with suppress(ValueError):  # which leaves no entries, so the fault is found below
+        entries, last = np.empty((0, width)), (self.start, self.first)
+        if len(self.words) == width:
+            rows = ((last := row)[1] for row in self.lines())
+            with suppress(ValueError):  # NumPy stops at the line that is at fault
                 entries = np.loadtxt(rows, comments=None, delimiter=self.delimiter, ndmin=2)
-            if not len(entries) or entries.shape[1] != width:
-                raise self._fault(width)
+        if self.first and not len(entries):
+            fault = f"expected {count(width, 'number')}, not {show(last[1])}."
+            raise self.origin.error(f"{fault} The file is damaged, or its header wrong.", last[0])
         if declared is not None and len(entries) != declared:
             cause = "is cut short" if len(entries) < declared else "has a wrong header"
             raise self.origin.error(
@@ -74,20 +71,9 @@ class Body:
             )
         return entries
 
-    def _fault(self, width: int) -> ValueError:
-        expected = f"expected {count(width, 'number')}"
-        for at, line in self.lines():
-            words = [word.strip() for word in line.split(self.delimiter)]
-            if len(words) != width or not all(map(_NUMBER.fullmatch, words)):
-                cause = "The file is damaged or cut short, or its header is wrong."
-                return self.origin.error(f"{expected}, not {show(line)}. {cause}", at)
-        return self.origin.error(f"{expected} on each line, with plain spaces between them.")
-
-    def edges(
-        self, entries: np.ndarray, weights: np.ndarray, shape: tuple[int, int], side: str, base: int
-    ) -> Edges:
-        """The edges whose ends, numbered from `base`, are the first two columns of `entries`."""
-        for values, size, what in zip(entries.T, shape, side.split(","), strict=False):
+    def edges(self, entries: np.ndarray, shape: list[int], base: int, sides: list[str]) -> Edges:
+        """The edges of entries that have two nodes, numbered from `base`, and perhaps a weight."""
+        for values, size, what in zip(entries.T, shape, sides, strict=False):
             bad = ~((values >= base) & (values < base + size) & (values == np.floor(values)))
             if bad.any():
                 raise self.origin.error(
@@ -96,42 +82,41 @@ class Body:
                     self.line_of(int(bad.argmax())),
                 )
         types, ads = entries[:, :2].T.astype(np.int64) - base
+        weights = entries[:, 2] if entries.shape[1] > 2 else np.ones(len(entries))
         left, right = (range(base, base + size) for size in shape)
         return Edges(types, ads, weights, left, right, self.line_of)
 
 
-def read_matrix_market(text: str, origin: Origin, options: Options) -> Edges:
+def read_matrix_market(text: str, origin: Origin) -> Edges:
     """Rows are impression types and columns are ads."""
-    head, banner = Body(text, origin), MATRIX_MARKET.match(text)
-    if not banner and options.format and 0 < len(head.sizes()) < 4:
-        return _read_sized(Body(text, origin, skip=1), head.sizes())
+    head, body, banner = Body(text, origin), Body(text, origin, skip=1), MATRIX_MARKET.match(text)
+    if not banner and origin.options.format and 0 < len(head.sizes) < 4:
+        entries = body.read(None, None)
+        if not (shapes := doubts.fitting_shapes(head.sizes, entries[:, 0], entries[:, 1])):
+            found = f"the sizes {head.sizes} do not fit the {count(len(entries), 'edge')} below"
+            raise origin.error(f"{found}. The file is cut short, or they are not sizes.")
+        return _plain_edges(body, entries, shapes[0], square=False, from_zero=True)
     match banner[1].lower().split() if banner else []:
         case ["matrix", "coordinate" | "array" as form, field, symmetry] if (
             field in _VALUES and symmetry in _MIRROR and (form, field) != ("array", "pattern")
         ):
             dense, n_values, mirror = form == "array", _VALUES[field], _MIRROR[symmetry]
         case _:
-            first = text.lstrip()[:100].partition("\n")[0]
-            ways = f"Set {option('format', 'edges')} if all lines are edges"
-            if head.sizes():
-                ways += f", or {option('format', 'mtx')} if the first has sizes"
-            raise origin.error(
-                "a Matrix Market file starts like '%%MatrixMarket matrix coordinate real general', "
-                f"not {show(first)}. {'Correct it' if banner else ways}.",
-                1,
-            )
-    if n_values == 2 and not options.pattern:
-        raise origin.error(f"rewards cannot be complex. Set {option('pattern', True)}.", 1)
+            first = show(text.lstrip()[:100].partition("\n")[0])
+            cause = f"a Matrix Market file starts like {_USUAL!r}, not {first}."
+            raise origin.error(cause, 1, format=() if banner else ("edges", "mtx"))
+    if n_values == 2 and not origin.options.pattern:
+        raise origin.error("rewards cannot be complex.", 1, pattern=True)
     try:
-        if len(head.sizes()) != (2 if dense else 3):
+        if len(head.sizes) != (2 if dense else 3):
             expected = "rows and columns" if dense else "rows, columns and entries"
             message = f"expected the numbers of {expected}, not {show(head.first)}."
             raise origin.error(message, head.start)
-        return _read_matrix(Body(text, origin, skip=1), head.sizes(), n_values, mirror)
+        return _read_matrix(body, head.sizes, n_values, mirror)
     except ValueError:
         # Some collections replace the line of sizes with a comment of counts.
-        counts = doubts.declared_counts(text)
-        if dense or not counts or head.sizes() == [*counts[1:], counts[0]]:
+        counts = doubts.declared_counts(origin)
+        if dense or not counts or head.sizes == [*counts[1:], counts[0]]:
             raise
         return _read_matrix(head, [*counts[1:], counts[0]], n_values, mirror)
 
@@ -144,23 +129,22 @@ def _read_matrix(body: Body, sizes: list[int], n_values: int, mirror: int) -> Ed
         raise body.origin.error(f"a symmetric matrix is square, not {n:,} by {m:,}.")
     declared = listed[0] if listed else n * (n + mirror) // 2 if mirror else n * m
     entries = body.read(n_values + 2 * len(listed), declared)
-    weights = entries[:, -1] if n_values else np.ones(len(entries))
     if n_values == 2:
-        weights = np.abs(entries[:, -2:]).max(axis=1)
+        entries[:, -2] = np.abs(entries[:, -2:]).max(axis=1)
     if listed:
-        edges = body.edges(entries, weights, (n, m), "row,column", 1)
+        edges = body.edges(entries, [n, m], 1, ["row", "column"])
     else:  # an array lists each column from the top, or from the diagonal if it is symmetric
-        at = np.flatnonzero(weights)
+        at = np.flatnonzero(entries[:, 0])
         ads, types = np.take(np.triu_indices(n, mirror < 0), at, 1) if mirror else divmod(at, n)
         labels = range(1, n + 1), range(1, m + 1)
-        edges = Edges(types, ads, weights[at], *labels, lambda k: body.line_of(int(at[k])))
+        edges = Edges(types, ads, entries[at, 0], *labels, lambda k: body.line_of(int(at[k])))
     edges.mirror = mirror
     return edges
 
 
-def read_konect(text: str, origin: Origin, options: Options) -> Edges:
+def read_konect(text: str, origin: Origin) -> Edges:
     """Perhaps "% bip unweighted", perhaps "% edges nodes" or "% edges types ads", then edges."""
-    banner, counts = KONECT.match(text), doubts.declared_counts(text)
+    banner, counts, options = KONECT.match(text), doubts.declared_counts(origin), origin.options
     kind, weighting = banner.groups() if banner else ("bip", "")
     if weighting == "dynamic":
         raise origin.error("this lists changes to a graph over time. Export one state of it.", 1)
@@ -177,8 +161,7 @@ def read_konect(text: str, origin: Origin, options: Options) -> Edges:
     if weighting == "positive":  # KONECT's word for edges that may occur many times
         edges.multiple = True
     elif weighting in ("", "unweighted") and not (options.format or options.pattern):
-        ways = option("pattern", True), option("format", "konect")
-        doubts.check_times(edges.weights, origin, *ways)
+        doubts.check_times(edges.weights, origin, pattern=True, format="konect")
     return edges
 
 
@@ -191,18 +174,6 @@ def _in_order_of_appearance(edges: Edges) -> Edges:
     types, ads = (np.argsort(order)[ends] for order, (ends, _) in zip(orders, sides, strict=True))
     left, right = ((order + edges.type_labels[0]).tolist() for order in orders)
     return Edges(types, ads, edges.weights, left, right, edges.line_of)
-
-
-def _read_sized(body: Body, numbers: list[int]) -> Edges:
-    """Edges below a line of sizes, in whichever order fits them."""
-    entries = body.read(None, None)
-    shapes = doubts.fitting_shapes(numbers, entries[:, 0], entries[:, 1])
-    if not shapes:
-        raise body.origin.error(
-            f"the sizes {numbers} do not fit the {count(len(entries), 'edge')} below them. The "
-            "file is cut short, or they are not sizes."
-        )
-    return _plain_edges(body, entries, shapes[0], square=False, from_zero=True)
 
 
 def _plain_edges(
@@ -218,12 +189,10 @@ def _plain_edges(
     if square:
         n = m = max(n, m)
     check_shape(n, m, len(entries), body.origin)
-    weights = entries[:, 2] if entries.shape[1] > 2 else np.ones(len(entries))
-    edges = body.edges(entries, weights, (n, m), "left node,right node", base)
     source = "the header" if shape else "the highest nodes"
     notes.append(f"Took the size, {n:,} by {m:,}, from {source}. Nodes count from {base}.")
     if square:
         notes.append("The graph is not bipartite, so each node is both a type and an ad.")
     if entries.shape[1] == 4:
         notes.append("Ignored the timestamps.")
-    return edges
+    return body.edges(entries, [n, m], base, ["left node", "right node"])

@@ -11,9 +11,10 @@ from obm_gym.core import Instance
 from obm_gym.core.checks import as_decimals, is_narrow
 from obm_gym.readers.edges import Edges, build_instance
 from obm_gym.readers.files import sheet_instance
-from obm_gym.readers.options import Column, Options, make_options, option
-from obm_gym.readers.rows import Origin, Row, Sheet, as_number, as_text, show, show_all
-from obm_gym.readers.values import not_found, per_node
+from obm_gym.readers.options import Options, Place, make_options, option
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import Row, as_number, as_text, show, show_all
+from obm_gym.readers.sheet import Sheet
 
 _BLOCK_CELLS = 2**18
 _SIDES = (
@@ -49,12 +50,12 @@ def read_frame(frame: Any, options: Options, name: str = "frame") -> Instance:
     options.refuse("a frame", "header", "encoding", "delimiter", "sheet")
     if options.format not in (None, "edges", "table"):
         raise ValueError(f"For a frame, {option('format')} is 'edges' or 'table'.")
-    return sheet_instance(frame_sheet(frame, name, options.columns or ()), options)
+    return sheet_instance(frame_sheet(frame, Origin(name, options), options.columns or ()))
 
 
-def frame_sheet(frame: Any, name: str, wanted: Sequence[Column]) -> Sheet:
+def frame_sheet(frame: Any, origin: Origin, wanted: Sequence[Place]) -> Sheet:
     """The rows that `frame.to_csv()` would write."""
-    origin = Origin(name, "row")
+    origin.unit = "row"
     if frame.columns.nlevels > 1:
         raise origin.error("the columns have several levels. Keep one, with droplevel(0, axis=1).")
     if 0 in frame.shape:
@@ -132,7 +133,7 @@ def read_networkx(
     weight: str | None = "weight",
     name: str | None = None,
 ) -> Instance:
-    origin = Origin(name or str(getattr(graph, "name", "") or "graph"))
+    origin = Origin(name or str(getattr(graph, "name", "") or "graph"), options)
     limits.check_size(n_edges=len(graph.edges))
     is_type = _types(graph, impressions, origin)
     types = {node: k for k, node in enumerate(n for n in graph.nodes if n in is_type)}
@@ -148,20 +149,13 @@ def read_networkx(
         weights.append(as_number(value))
         if (u in types) == (v in types):
             raise origin.error(f"{_edge(u, v)} joins two nodes of one side. {_SIDES}")
-        if math.isnan(weights[-1]) and not isinstance(value, float):
+        if math.isnan(weights[-1]):
             fault = "no weight" if value is None else f"the weight {show(value)}"
-            raise origin.error(
-                f"{_edge(u, v)} has {fault}. Give every edge a number, or ignore them all with "
-                "from_networkx(graph, weight=None)."
-            )
-    ends = np.array(rows, np.int64), np.array(columns, np.int64)
-    edges = Edges(*ends, np.array(weights), [*types], [*ads])
-    if key := options.stock_name:
-        given = [(j, graph.nodes[ad][key], None) for ad, j in ads.items() if key in graph.nodes[ad]]
-        if not given:
-            raise origin.error(not_found(options, "no attribute of the ads"))
-        edges.stock = per_node(options.stock, given, edges.ad_labels, origin)
-    return build_instance(edges, origin, options)
+            remedy = "Give every edge a number, or ignore all: from_networkx(graph, weight=None)."
+            raise origin.error(f"{_edge(u, v)} has {fault}. {remedy}")
+    ends, key = (np.array(rows, np.int64), np.array(columns, np.int64)), options.stock_name
+    stock = [("", ad, graph.nodes[ad][key], 0) for ad in ads if key in graph.nodes[ad]]
+    return build_instance(Edges(*ends, np.array(weights), [*types], [*ads], stock=stock), origin)
 
 
 def _edge(u: Any, v: Any) -> str:

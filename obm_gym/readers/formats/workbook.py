@@ -9,8 +9,9 @@ from itertools import islice
 from typing import Any
 
 from obm_gym import limits
-from obm_gym.readers.options import Column, option
-from obm_gym.readers.rows import Exact, IsHeader, Origin, Row, Sheet, as_text, show, show_all
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import Exact, IsHeader, Row, as_text, show, show_all
+from obm_gym.readers.sheet import Sheet
 
 MAX_WORKBOOK_BYTES = 512 * 2**20  # after decompression
 MAX_ROWS = 1_048_576  # as in Excel
@@ -19,16 +20,17 @@ _NO_RESULT = "\ue000formula "  # stands for a formula that was never calculated
 # A cell's namespace prefix, attributes and content. The content is an atomic group, (?>...), since
 # Python 3.11.0 to 3.11.4 mismatch a possessive one, (...)*+, that holds a lookahead.
 _CELL = re.compile(rb"<((?:\w+:)?)c\b([^<>]*)(?<!/)>((?>(?:[^<]++|<(?!/?\1c\b))*))</\1c>")
+_ROWS = re.compile(rb"(?s).{65536}.*?</row>|.+")  # a run of them that fits the processor's cache
 _SIGNS = (b"<f", b":f", b'"e"', b"'e'")  # of a formula or an error
 # The r="B7" of a filled row or cell. It looks behind the r, since `re` finds a letter fastest.
 _PLACE = re.compile(rb"""r(?<=\sr)\s*+=\s*+["']([A-Za-z]*+\d++)["'][^<>]*+(?<!/)>(?!\s*+</)""")
 
 
-def read_workbook(data: bytes, origin: Origin, sheet: Column | None, is_header: IsHeader) -> Sheet:
-    """The rows of `sheet`, or of the one sheet that holds data."""
+def read_workbook(data: bytes, origin: Origin, is_header: IsHeader) -> Sheet:
+    """The rows of the option `sheet`, or of the one sheet that holds data."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    origin.unit = "row"
+    origin.unit, sheet = "row", origin.options.sheet
     with origin.guard("workbook"):
         book = CalamineWorkbook.from_filelike(io.BytesIO(_prepared(data, origin)))
     pages = [page for page in book.sheets_metadata if page.typ == SheetTypeEnum.WorkSheet]
@@ -38,7 +40,7 @@ def read_workbook(data: bytes, origin: Origin, sheet: Column | None, is_header: 
         titles = found or [t for k, t in enumerate(titles, 1) if str(sheet) == str(k)]
         if not titles:
             listed = show_all(page.name for page in pages)
-            raise origin.error(f"there is no sheet {sheet!r}. Set {option('sheet')} from {listed}.")
+            raise origin.error(f"there is no sheet {sheet!r} among {listed}.", sheet=None)
     elif len(titles) != 1:
         visible = [page.name for page in pages if page.visible == SheetVisibleEnum.Visible]
         titles = [_find_page(book, visible, origin, is_header)]
@@ -72,7 +74,8 @@ def _prepared(data: bytes, origin: Origin) -> bytes:
         place = b' r="%s"' % given[b"r"] if b"r" in given else b""
         return b'<%sc%s t="str"><%sv>%s</%sv></%sc>' % (prefix, place, prefix, value, *[prefix] * 2)
 
-    def mended(block: bytes) -> bytes:
+    def mended(rows: re.Match[bytes]) -> bytes:
+        block = rows[0]
         # Most blocks need no change. A search for one byte is the quickest way to rule them out.
         signs = (sign for sign in _SIGNS if all(byte in block for byte in sign))
         doubtful = padded or any(sign in block for sign in signs) or re.search(rb">\d{16}", block)
@@ -81,20 +84,11 @@ def _prepared(data: bytes, origin: Origin) -> bytes:
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
         for name, xml in parts.items():
-            if is_sheet := b"worksheet" in xml[:2000] and b"sheetData" in xml:
+            if b"worksheet" in xml[:2000] and b"sheetData" in xml:
                 _check_extent(xml, origin)
-            with archive.open(name, "w") as part:
-                part.writelines(map(mended, _blocks(xml)) if is_sheet else [xml])
+                xml = _ROWS.sub(mended, xml)
+            archive.writestr(name, xml)
     return file.getvalue()
-
-
-def _blocks(xml: bytes) -> Iterator[bytes]:
-    """A sheet in runs of whole rows that fit the processor's cache."""
-    start = 0
-    while (end := xml.find(b"</row>", start + 2**16)) > 0:
-        yield xml[start:end]
-        start = end
-    yield xml[start:]
 
 
 def _padded_styles(styles: bytes) -> dict[bytes, int]:
@@ -110,11 +104,11 @@ def _padded_styles(styles: bytes) -> dict[bytes, int]:
 def _check_extent(xml: bytes, origin: Origin) -> None:
     """Calamine keeps the whole rectangle of a sheet, and aborts if it does not fit."""
     height, placed, last = 0.0, 0, b""
-    for block in _blocks(xml):
-        places = b" ".join(_PLACE.findall(block)).upper()
-        rows = places.translate(None, string.ascii_uppercase.encode()).split()
+    for rows in _ROWS.finditer(xml):
+        places = b" ".join(_PLACE.findall(rows[0])).upper()
+        numbers = places.translate(None, string.ascii_uppercase.encode()).split()
         columns = places.translate(None, string.digits.encode()).split()
-        height, placed = max([height, *map(float, set(rows))]), placed + len(columns)
+        height, placed = max([height, *map(float, set(numbers))]), placed + len(columns)
         last = max({last, *columns}, key=lambda letters: (len(letters), letters))
     width = sum((letter - 64) * 26**k for k, letter in enumerate(last[:9][::-1]))
     # A cell need not give its place, and then follows the one before it.
@@ -137,10 +131,10 @@ def _find_page(book: Any, titles: list[str], origin: Origin, is_header: IsHeader
             # A grid of numbers may be a table, so it is as likely as a sheet with a header.
             ranks[title] = 2 if any(map(is_header, rows)) or (grid and numbers) else int(grid)
     if not ranks:
-        raise origin.error(f"no visible sheet holds data. Name a hidden one: {option('sheet')}.")
+        raise origin.error("no visible sheet holds data, but a hidden one may.", sheet=None)
     best = [title for title, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
-        raise origin.error(f"several sheets hold data: {show_all(best)}. Set {option('sheet')}.")
+        raise origin.error(f"several sheets hold data: {show_all(best)}.", sheet=None)
     return best[0]
 
 

@@ -3,27 +3,20 @@
 import codecs
 import gzip
 import io
+import json
 import re
 import unicodedata
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from obm_gym import limits
-from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Origin
+from obm_gym.readers.options import option
+from obm_gym.readers.origin import Origin
 
 MAX_LINES = 60_000_000
 MAX_LINE_LENGTH = 100_000_000
 _BYTES_PER_LINE = 200  # of memory, at the peak of loading an edge list
 
-_MARKS = (  # UTF-32 first, since its mark starts with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _NETWORKX = "Read it with networkx.{}, and pass the graph to from_networkx".format
 _PANDAS = "Read it with pandas.{}, and pass the frame to from_pandas".format
 _OTHER_FORMATS = {
@@ -64,24 +57,15 @@ _NOT_WESTERN = re.compile(
 
 def read_bytes(path: Path, origin: Origin) -> bytes:
     """The content of a file, decompressed if it is gzipped."""
-    try:
-        with path.open("rb") as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-        check_bytes(path.stat().st_size, origin)
-        if not zipped:
-            return path.read_bytes()
+    check_bytes(path.stat().st_size, origin)
+    with origin.guard("file"):
+        if not (data := path.read_bytes()).startswith(b"\x1f\x8b"):
+            return data
+        # Measured first and kept second, so that a file past the limit takes no memory.
         with gzip.open(path) as stream:
-            # Measured first and kept second, so that a file past the limit takes no memory.
-            size = 0
-            while block := stream.read(2**22):
-                size += len(block)
-                check_bytes(size, origin)
-            stream.seek(0)
-            return stream.read()
-    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
-        raise origin.error(f"the gzip data is damaged or cut short ({error}).") from None
-    except OSError as error:
-        raise origin.error(f"it cannot be read: {error.strerror}.") from None
+            while stream.read(2**22):
+                check_bytes(stream.tell(), origin)
+        return gzip.decompress(data)
 
 
 def check_bytes(size: int, origin: Origin) -> None:
@@ -89,29 +73,23 @@ def check_bytes(size: int, origin: Origin) -> None:
     limits.check_memory(f"Reading {origin.name!r}", 4 * size, "Use a smaller file.")
 
 
-def decode(data: bytes, origin: Origin, options: Options, *, has_labels: bool = True) -> str:
+def decode(data: bytes, origin: Origin, *, has_labels: bool = True) -> str:
     """The text of `data`, with accents composed and "\\n" for every line end."""
     for start, what in _OTHER_FORMATS.items():
         if re.match(start, data[:2000].removeprefix(codecs.BOM_UTF8), re.DOTALL):
             raise origin.error(f"this file is {what}.")
-    encoding = _encoding(data, origin, options, has_labels)
+    encoding = _encoding(data, origin, has_labels)
     try:
         text = data.decode(encoding)
     except UnicodeError as error:
-        before = data[: getattr(error, "start", 0)].decode("latin-1")
-        raise origin.error(
-            f"this is not {encoding} text, or is cut short. Save it as UTF-8, or name its "
-            f"encoding with {option('encoding')}.",
-            before.count("\n") + 1,
-        ) from None
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        cause = f"this is not {encoding} text, or is cut short. UTF-8 needs no option."
+        raise origin.error(cause, line, encoding=None) from None
     # Joined files have byte-order marks inside them, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if has_labels and (at := text.find("\0")) >= 0:
-        raise origin.error(
-            "it holds a NUL character, so it is damaged, not text, or needs "
-            f"{option('encoding', 'utf-16')}.",
-            text.count("\n", 0, at) + 1,
-        )
+        cause = "it holds a NUL character, so it is damaged, not text, or in another encoding."
+        raise origin.error(cause, text.count("\n", 0, at) + 1, encoding="utf-16")
     n_lines = text.count("\n")
     limits.check_limit(f"lines in {origin.name!r}", n_lines, MAX_LINES)
     limits.check_memory(f"Reading {origin.name!r}", n_lines * _BYTES_PER_LINE, "Use fewer edges.")
@@ -120,21 +98,20 @@ def decode(data: bytes, origin: Origin, options: Options, *, has_labels: bool = 
 
 def unicode_form(data: bytes) -> str | None:
     """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
+    if data.startswith((codecs.BOM_UTF8, codecs.BOM_LE, codecs.BOM_BE, codecs.BOM_UTF32_BE)):
+        return json.detect_encoding(data).removesuffix("-sig")
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > min(len(data), 400) / 4 and min(even, odd) < max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
-def _encoding(data: bytes, origin: Origin, options: Options, has_labels: bool) -> str:
-    marked = unicode_form(data)
-    if options.encoding:
-        if marked and not codecs.lookup(options.encoding).name.startswith(marked[:6]):
+def _encoding(data: bytes, origin: Origin, has_labels: bool) -> str:
+    marked, given = unicode_form(data), origin.options.encoding
+    if given and not origin.options.borrowed:
+        if marked and not codecs.lookup(given).name.startswith(marked[:6]):
             raise origin.error(f"the file is in {marked}. Leave out {option('encoding')}.")
-        return marked or options.encoding
+        return marked or given
     if marked:
         return marked
     try:
@@ -142,17 +119,12 @@ def _encoding(data: bytes, origin: Origin, options: Options, has_labels: bool) -
         return "utf-8"
     except UnicodeDecodeError as error:
         at = error.start
-    if not has_labels:
-        return "latin-1"
-    if options.fallback_encoding:
-        return options.fallback_encoding
+    if given or not has_labels:
+        return given or "latin-1"
     if _NOT_WESTERN.search(data):
-        raise origin.error(
-            "the text is neither all UTF-8 nor Western European. Save it as UTF-8, or name its "
-            f"encoding, as in {option('encoding', 'cp1251')}; others are cp1250, cp1252, gbk, "
-            "cp932 and cp949.",
-            data.count(b"\n", 0, at) + 1,
-        )
+        usual = "Usual ones are cp1250, cp1251, cp1252, gbk, cp932 and cp949."
+        cause = f"the text is neither all UTF-8 nor Western European, but in a code page. {usual}"
+        raise origin.error(cause, data.count(b"\n", 0, at) + 1, encoding=None)
     origin.notes.append("The text is not UTF-8, and was read as Western European (cp1252).")
     return "cp1252"
 

@@ -31,6 +31,9 @@ BOOKKEEPING = _words("id index key edge no time timestamp ts date datetime year 
 DOUBTFUL = PROBABILITIES | _words("cost distance dist rank length duration")
 CAPACITIES = _words("capacity capacities adcapacity quota")
 BUDGETS = _words("budget budgets adbudget dailybudget totalbudget")
+STOCKS = {"capacities": CAPACITIES, "budgets": BUDGETS}
+# By option: the names of its column of values, by rank.
+VALUES = {"probabilities": [PROBABILITIES, COUNTS], **{kind: [STOCKS[kind]] for kind in STOCKS}}
 # Words in the name of a log's column that counts arrivals, or that says when they came.
 TALLIES = _words(
     "count counts cnt n num frequency freq volume total impressions impr imps searches queries "

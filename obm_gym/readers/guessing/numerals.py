@@ -4,11 +4,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from obm_gym.readers.options import Options, option
-from obm_gym.readers.rows import Exact, Sheet, show
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.rows import Exact, show
 
 _FORM = (
     r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{0} '’][0-9]{{3}})+)(?:[{1}][0-9]*)?|[{1}][0-9]+)"
@@ -51,23 +52,20 @@ def is_time(text: str) -> bool:
 
 
 def parse_numbers(
-    texts: list[str], lines: Sequence[int], sheet: Sheet, options: Options, what: str, remedy: str
+    texts: Sequence[str], lines: Any, origin: Origin, what: str, remedy: str = " Correct it."
 ) -> np.ndarray:
     """The values of `texts`, each a `what` (such as "weight") from the matching one of `lines`."""
-    joined = "".join(texts)
-    only_points = not _points_may_group(texts, sheet) and _PLAIN["."].fullmatch(joined)
-    # A program that writes three decimals writes them for every number, whole or not.
-    whole = what in _WHOLE and (sheet.delimiter == ";" or any("." not in text for text in texts))
-    mark = options.decimal or ("." if only_points and not whole else None)
-    mark = mark or _decimal_mark(texts, lines, sheet, options, whole)
-    if mark == "," and not options.decimal:
-        sheet.origin.notes.append("Numbers were read with a decimal comma.")
+    joined, options = "".join(texts), origin.options
+    given = None if options.borrowed else options.decimal
+    mark = given or _decimal_mark(texts, lines, origin, what in _WHOLE)
+    if mark == "," and not given:
+        origin.notes.append("Numbers were read with a decimal comma.")
     if _PLAIN[mark].fullmatch(joined):
         with suppress(ValueError):  # the loop below finds the line
             plain = (float(text.replace(",", ".")) for text in texts)
             return np.fromiter(plain, np.float64, len(texts))
     form, grouping = _FORMS[mark], _GROUPING[mark]
-    values, units = np.empty(len(texts)), set()
+    values, usual = np.empty(len(texts)), ""
     for k, text in enumerate(texts):
         if isinstance(text, Exact):
             values[k] = float(text)
@@ -75,24 +73,14 @@ def parse_numbers(
         bare, unit = _split(text)
         if not form.fullmatch(bare):
             if is_number(text):
-                fault = f"{show(text)} does not fit the decimal mark {mark!r}"
-                remedy = f"Write all numbers one way, and set {option('decimal')} to match."
-            else:
-                fault = f"{show(text)} is not a finite number" if text else "is missing"
-            raise sheet.origin.error(f"the {what} {fault}. {remedy}", lines[k])
+                fault = f"{show(text)} does not fit the decimal mark {mark!r}. Write all one way."
+                raise origin.error(f"the {what} {fault}", lines[k], decimal=None)
+            fault = f"{show(text)} is not a finite number" if text else "is missing"
+            raise origin.error(f"the {what} {fault}.{remedy}", lines[k])
         values[k] = float(bare.translate(grouping)) / (100 if unit == "%" else 1)
-        if unit and unit not in units:
-            units.add(unit)
-            if len(units) > 1:
-                raise sheet.origin.error(f"{show(text)} is in a second unit. Use one.", lines[k])
+        if unit and unit != (usual := usual or unit):
+            raise origin.error(f"{show(text)} is in a second unit. Use one.", lines[k])
     return values
-
-
-def _points_may_group(texts: list[str], sheet: Sheet) -> bool:
-    """Whether the file may come from a spreadsheet in which 1.234 is over a thousand."""
-    if sheet.delimiter == "\t":
-        return any("." not in text for text in texts)
-    return sheet.delimiter == ";"
 
 
 def _split(text: str) -> tuple[str, str]:
@@ -108,30 +96,26 @@ def _split(text: str) -> tuple[str, str]:
     return _TRUTH.get(text.lower(), text), ""
 
 
-def _decimal_mark(
-    texts: list[str], lines: Sequence[int], sheet: Sheet, options: Options, whole: bool
-) -> str:
-    """The mark of the first number that can be read only one way, as 2.500 can if it is `whole`."""
-    doubtful, points_may_group = None, _points_may_group(texts, sheet)
+def _decimal_mark(texts: Sequence[str], lines: Any, origin: Origin, may_be_whole: bool) -> str:
+    """The mark of the first number that can be read only one way, as 2.500 can if it is whole."""
+    # A program that writes three decimals writes them for every number, whole or not.
+    by_hand = origin.delimiter == ";" or any("." not in text for text in texts)
+    whole = may_be_whole and by_hand
+    # Semicolons and tabs may come from a spreadsheet in which 1.234 is over a thousand.
+    points_may_group = by_hand and origin.delimiter in (";", "\t")
+    doubtful, borrowed = None, origin.options.decimal
     for k, text in enumerate(texts):
         if isinstance(text, Exact) or not ("," in text or "." in text):
             continue
         bare = _split(text)[0]
         if _EITHER_WAY.fullmatch(bare):
-            if whole and not (bare.endswith("000") or options.fallback_decimal):
+            if whole and not (bare.endswith("000") or borrowed):
                 return "," if "." in bare else "."
             if doubtful is None and ("," in bare or points_may_group):
                 doubtful = k
-            continue
-        for mark, form in _FORMS.items():
-            if form.fullmatch(bare):
-                return mark
-    if doubtful is None:
-        return "."
-    if options.fallback_decimal:
-        return options.fallback_decimal
-    raise sheet.origin.error(
-        f"{show(texts[doubtful])} may have three decimals or be in the thousands. Give the "
-        f"decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
-        lines[doubtful],
-    )
+        elif marks := [mark for mark, form in _FORMS.items() if form.fullmatch(bare)]:
+            return marks[0]
+    if doubtful is None or borrowed:
+        return "." if doubtful is None else str(borrowed)
+    cause = f"{show(texts[doubtful])} may have three decimals or be in the thousands."
+    raise origin.error(cause, lines[doubtful], decimal=(".", ","))

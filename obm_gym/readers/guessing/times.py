@@ -10,9 +10,9 @@ from itertools import product
 import numpy as np
 
 from obm_gym.readers.guessing import names
-from obm_gym.readers.guessing.layout import Layout
 from obm_gym.readers.guessing.numerals import is_number, is_time
-from obm_gym.readers.options import Options, option
+from obm_gym.readers.origin import Origin
+from obm_gym.readers.sheet import Column
 
 # A written time is a date, a time of day or both, here with a space for each mark but the colon.
 _DATES = ("", "%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%d %b %Y", "%b %d %Y")
@@ -43,41 +43,37 @@ def _seconds(form: str, text: str) -> float:
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp()  # UTC, not the machine's zone
 
 
-def time_columns(layout: Layout, columns: list[int]) -> list[int]:
+def time_columns(columns: list[Column]) -> list[Column]:
     """Those of `columns` that say when a row came: a whole timestamp, or its parts, date first."""
     dates, parts = [], []
-    for k in columns:
-        values = [text for text in layout.values(k) if not names.is_missing(text)]
-        words, last = names.words(layout.name(k)), "".join(values[-1:])
+    for c in columns:
+        values = [text for text in c.values if not names.is_missing(text)]
+        words, last = names.words(c.name), "".join(values[-1:])
         # A number may be anything, so its name must tell.
-        named = words & names.TIMES or (is_time(last) and not layout.name(k))
+        named = words & names.TIMES or (is_time(last) and not c.name)
         if not (values and readings(values)) or (is_number(last) and not named):
             continue
         if is_time(last) or not (is_number(last) or ":" in last[:3]):
             if ":" in last or (is_number(last) and len(last) > 8):
-                return [k]
-            dates.append(k)
+                return [c]
+            dates.append(c)
         elif not words & _DURATIONS:
-            parts.append(k)
+            parts.append(c)
     return dates[:1] + parts
 
 
-def row_order(
-    texts: dict[int, list[str]], lines: Sequence[int], layout: Layout, options: Options
-) -> np.ndarray:
+def row_order(texts: dict[Column, list[str]], lines: Sequence[int], origin: Origin) -> np.ndarray:
     """The rows by the cells of each column of times, if `log_order` asks. Ties keep their order.
 
     If it does not ask, the rows keep the file's order, with a warning if the times disagree.
     """
-    origin, named = layout.sheet.origin, " and ".join(map(layout.describe, texts))
+    named = " and ".join(map(str, texts))
     orders = [np.lexsort(keys[::-1]) for keys in product(*map(readings, texts.values()))]
-    if not options.log_order:
+    if not origin.options.log_order:
         if not any((np.diff(order) > 0).all() for order in orders):
-            origin.doubt(
-                f"Kept the order of the rows, though the times in {named} "
-                f"{'are not in that order' if orders else 'cannot all be read'}. To sort the rows, "
-                f"set {option('log_order', 'time')}; to keep them, {option('log_order', 'file')}."
-            )
+            fault = "are not in that order" if orders else "cannot all be read"
+            cause = f"Kept the order of the rows, though the times in {named} {fault}."
+            origin.doubt(cause, log_order=("time", "file"))
         return np.arange(len(lines))
     remedy = "Write all times one way, as numbers or like 2031-05-02 08:00:00."
     if not orders:
