@@ -21,6 +21,8 @@ from obm_gym.core.processes import as_json
 from oracles import SAMPLES, WEIGHTED, play
 
 pytest.importorskip("sb3_contrib")
+from trained import weights_of
+
 from obm_baselines import load_agent, train
 from obm_baselines.cli import main
 from obm_baselines.learning.market_network import corrected_demand
@@ -100,7 +102,9 @@ def test_a_model_plays_the_same_by_every_route_and_resumes(policy, algorithm, tm
         evaluate(loaded, CHOOSY, exact=True)
     with pytest.raises(ValueError, match="Pass that as arrivals"):
         train(family, resume=path, timesteps=0)
-    assert train(family, resume=path, timesteps=0, arrivals=SHIFT).record.arrivals == SHIFT
+    resumed = train(family, resume=path, timesteps=0, arrivals=SHIFT)
+    assert resumed.record.arrivals == SHIFT
+    assert np.array_equal(weights_of(resumed), weights_of(agent))
 
 
 def test_an_mlp_reads_in_play_what_it_read_in_training(monkeypatch):

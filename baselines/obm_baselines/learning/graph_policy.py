@@ -74,8 +74,8 @@ class GraphPolicy(MaskableMultiInputActorCriticPolicy):
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Load the parameters of either version of the network."""
-        if (version := 1 if "heads.network.head.bias" in state_dict else 2) != self.version:
-            self.version, rate = version, self.optimizer.param_groups[0]["lr"]
+        if (first := "heads.network.head.bias" in state_dict) != (self.version == 1):
+            self.version, rate = 1 if first else 2, self.optimizer.param_groups[0]["lr"]
             self._build(lambda _: rate)
         return super().load_state_dict(state_dict, *args, **kwargs)
 
