@@ -47,7 +47,7 @@ class FixedError(AttributeError, ValueError):
 def _refuse_replacement(env: "Base", value: Any) -> None:
     raise FixedError(
         "An env's instance cannot be replaced, nor its arrivals. Make a new env. Or to vary them "
-        "between episodes, give arrivals= a function, or instance= a list, from which "
+        "between episodes, give arrivals= a function, or instance= a family, from which "
         'reset(options={"instance": k}) picks.'
     )
 

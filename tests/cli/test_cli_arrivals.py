@@ -258,7 +258,7 @@ def test_worst_prints_and_draws_the_sequence(run):
         ("bench --replay log.txt --arrivals shift", "no --arrivals"),
         ("bench --replay log.txt --scale-supply 0.5", "one use"),
         ("solve --arrivals tilt --z z.csv", "Leave out --arrivals"),
-        ("regret --arrivals shift", "Exact figures need"),
+        ("regret --arrivals shaft", "Did you mean"),
         ("render --arrivals volume:ratio=0.5 --step 6 -o a.png", "from 1 to 5"),
         ("worst --types 0,nobody", "nobody"),
         ("worst --plot worst.pdf", "suffix"),

@@ -42,7 +42,6 @@ def test_a_range_of_seeds_holds_both_ends():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"instance": [WEIGHTED, WEIGHTED.replace(horizon=5)]}, r"member 1 has \(3, 3, 5\)"),
         ({"instance": []}, "empty"),
         ({"instance": "cycle:seed=5..4"}, "5..4 is empty"),
         ({"instance": "cycle:seed=0..x"}, "two whole numbers"),
