@@ -295,6 +295,6 @@ def test_regret_sums_to_the_gap_and_lists_true_losses(seed):
 
 
 def test_regret_that_is_too_large_gives_its_own_advice():
-    with pytest.raises(ValueError, match="regret needs an exact score") as refusal:
+    with pytest.raises(ValueError, match="sampled regret at any size, pass against=") as refusal:
         regret(make_agent("greedy", "random:n=100,p=0.1"), "random:n=100,p=0.1")
     assert "exact=True" not in str(refusal.value)
