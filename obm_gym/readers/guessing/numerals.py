@@ -103,6 +103,8 @@ def _decimal_mark(texts: Sequence[str], lines: Any, origin: Origin, may_be_whole
     whole = may_be_whole and by_hand
     # Semicolons and tabs may come from a spreadsheet in which 1.234 is over a thousand.
     points_may_group = by_hand and origin.delimiter in (";", "\t")
+    if not (whole or points_may_group or "," in "".join(texts)):
+        return "."  # without a look at each number, which is slow
     doubtful, borrowed = None, origin.options.decimal
     for k, text in enumerate(texts):
         if isinstance(text, Exact) or not ("," in text or "." in text):
