@@ -3,6 +3,8 @@
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -223,61 +225,52 @@ def _first_illegal(problem: Problem, state: State, types: Any, edges: Any) -> tu
     return -1, -1
 
 
-class _Totals(NamedTuple):
-    """Sums over episodes. The last two are by edge, and are not kept for a family."""
-
-    invalid_actions: Any = 0
-    matches: Any = 0
-    squares: Any = 0  # of each episode's matches
-
-
 def sample(agents: Agents, episodes: Episodes) -> Evaluation:
     """Play the episodes. The result does not depend on the batches or the threads."""
-    family, rewards, totals = episodes.family, np.empty(episodes.count), _Totals()
-    parts = episodes.split()
+    family, rewards, parts = episodes.family, np.empty(episodes.count), episodes.split()
     made = {0: agents(int(parts[0].members[0]))}
     if getattr(made[0], "plays_all", False):
         parts = [episodes]  # each member alone may have too few episodes to fill a batch
+    totals: list[Any] = [0, 0, 0]  # of what `_play_batch` returns
 
     def play_part(position: int) -> None:
-        nonlocal totals
         part, started = parts[position], time.monotonic()
         agent = made.pop(position, None) or agents(int(part.members[0]))
-        rewards[part.numbers], totals = _play_all(agent, part, totals)
-        if position == 1:  # the first may have compiled
-            hint_if_slow(agent, (time.monotonic() - started) * len(parts))
+        batches = spans(part.count, batch_size(agent, int(part.source.lengths.max())))
+        run, threaded = (
+            partial(_play_batch, agent, part, rewards),
+            agent.threaded and part.source.threaded,
+        )
+        for k, more in enumerate(thread_map(run, batches, "episodes", threaded)):
+            totals[:] = map(add, totals, more)
+            if k == 0 and position == min(1, len(parts) - 1):  # a family's first may have compiled
+                hint_if_slow(agent, (time.monotonic() - started) * len(batches) * len(parts))
 
     map_members(play_part, range(len(parts)))
-    repeats = family.single and family.supply
+    invalid, matches, squares = totals
     return Evaluation(
         mean=float(rewards.mean()),
         exact=False,
-        invalid_actions=totals.invalid_actions,
-        z=totals.matches / episodes.count,
-        _z_squares=totals.squares / episodes.count if repeats else None,
+        invalid_actions=invalid,
+        z=matches / episodes.count,
+        _z_squares=squares / episodes.count if family.single and family.supply else None,
         **sampled(rewards, episodes),
     )
 
 
-def _play_all(agent: Agent, episodes: Episodes, totals: _Totals) -> tuple[np.ndarray, _Totals]:
-    """Each episode's reward, and `totals` with these episodes added."""
+def _play_batch(agent: Agent, episodes: Episodes, rewards: np.ndarray, span: range) -> tuple:
+    """Write the rewards. Return the invalid actions, and by edge the matches and their squares.
 
-    def run(span: range) -> tuple[np.ndarray, _Totals]:
-        batch = Batch.of(agent, episodes[span])
-        (edges, invalid, _), problem = play(agent, batch), batch.problem
-        rewards, matches = edge_totals(edges, problem.weights, by_edge := episodes.family.single)
-        squares = _squared_matches(edges, len(matches)) if by_edge and problem.supply else 0
-        return rewards, _Totals(invalid, matches, squares)
-
-    batches = spans(episodes.count, batch_size(agent, int(episodes.source.lengths.max())))
-    rewards, started = [], time.monotonic()
-    threaded = agent.threaded and episodes.source.threaded
-    for own, more in thread_map(run, batches, "episodes", threaded):
-        rewards.append(own)
-        totals = _Totals(*(a + b for a, b in zip(totals, more, strict=True)))
-        if len(rewards) == 1:
-            hint_if_slow(agent, (time.monotonic() - started) * len(batches))
-    return np.concatenate(rewards), totals
+    The last two are not kept for a family.
+    """
+    batch, by_edge = Batch.of(agent, episodes[span]), episodes.family.single
+    (edges, invalid, _), problem = play(agent, batch), batch.problem
+    rewards[episodes[span].numbers], matches = edge_totals(edges, problem.weights, by_edge)
+    return (
+        invalid,
+        matches,
+        _squared_matches(edges, len(matches)) if by_edge and problem.supply else 0,
+    )
 
 
 def batch_size(agent: Agent, steps: int) -> int:

@@ -60,7 +60,9 @@ def test_the_figures_of_agarwal_and_others(found):
 
 def test_the_spread_of_runs_shows_where_episodes_have_none():
     score = study({"mine": [Skilled(k) for k in (80, 85, 90)]}, SURE, 3000).scores["mine"]
-    assert (score.low, score.high) == pytest.approx(stats.t.interval(0.95, 2, 85, 5 / 3**0.5), 1e-4)
+    assert (score.low, score.high) == pytest.approx(
+        stats.t.interval(0.95, 2, 85, 2 * 5 / 3**0.5), 1e-4
+    )
 
 
 @pytest.mark.parametrize("count", [3, 5])

@@ -2,7 +2,7 @@
 
 import glob
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,17 +44,16 @@ def study(
     console.check_targets(out, reading, inputs, figure=plot)
     problem = console.together([console.read(each, reading, families=True) for each in sources])
     shared: Any = {"confidence": confidence, "arrivals": arrivals, "mask_discard": mask_discard}
+    shared |= {"episodes": episodes, "seed": seed}
     with console.progress():
         agents = {
             name: [console.agent_for(run, problem, seed) for run in runs]
             for name, runs in groups.items()
         }
         with blame(", ".join(groups), only_theirs=True):
-            found = obm_gym.study(agents, problem, episodes, seed, **shared)
-        report = _report(
-            found, problem, {"runs": groups, "episodes": episodes, "seed": seed} | shared
-        )
-    console.emit(report, out)
+            found = obm_gym.study(agents, problem, **shared)
+    warnings.filterwarnings("ignore", ".* graphs are too few")  # the table has that as a note
+    console.emit(_report(found, problem, {"runs": groups} | shared), out)
     if plot:
         plot_study(found, plot)
         console.say(f"Drew {plot}")
@@ -76,16 +75,12 @@ def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
     def shown(figure: Any) -> str:
         return f"{number(figure.mean)} ± {number(finite(figure.high - figure.mean))}"
 
-    with warnings.catch_warnings(record=True, action="always") as caveats:  # of too few graphs
-        rewards = found.scores
-    notes = [found.caption, *(str(each.message) for each in caveats[:1])]
     (first, *others), records, scores, pairs = found.runs, [], [], []
     for name, runs in found.runs.items():
-        figures = {"reward": rewards[name], "iqm": found.iqm(name)}
+        figures = {"reward": found.scores[name], "iqm": found.iqm(name)}
         scores.append([name, str(len(runs)), *map(shown, figures.values())])
         if name != first:
-            with warnings.catch_warnings(action="ignore"):
-                lead, wins = found.difference(first, name), found.improvement(first, name)
+            lead, wins = found.difference(first, name), found.improvement(first, name)
             figures |= {"lead_of_first": lead, "improvement_of_first": wins}
             pairs.append(
                 [name, shown(lead), f"{wins.mean:.2f} ({wins.low:.2f} to {wins.high:.2f})"]
@@ -93,6 +88,7 @@ def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
         for figure, interval in figures.items():
             ends = {key: finite(value) for key, value in asdict(interval).items()}
             records.append({"agent": name, "figure": figure, **ends})
+    notes = [found.caption, *filter(None, [found.runs[first][0].caveat])]
     title = heading(problem.name, problem.describe(), settings["arrivals"])
     columns = ["agent", "runs", "mean reward", "IQM of the share of offline"]
     tables = [Table(title, columns, scores, "lrrr", notes)]
@@ -104,19 +100,12 @@ def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
     return Report("study", content | {"caption": found.caption}, tables, records)
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """What makes `regret` sample, even where it could be exact."""
-
-    against: Annotated[str | None, "The reference agent. Default: the strongest baseline."] = None
-    episodes: Annotated[int | None, "Episodes to sample. Default: by the size."] = None
-
-
 def regret(
     *,
     who: OneAgent,
     arrivals: options.OneArrivals = None,
-    sampling: Sampling,
+    against: Annotated[str | None, "Sample against this. Default: the strongest baseline."] = None,
+    episodes: Annotated[int | None, "Sample this many. Default: exact if that fits."] = None,
     top: Annotated[int, "How many of the costliest decisions to list."] = 10,
     plot: Annotated[Path | None, "Draw it: .png, .svg or .pdf."] = None,
     out: Output,
@@ -128,11 +117,11 @@ def regret(
     from obm_gym import TooLargeError, UnsupportedError
     from obm_gym import regret as split
 
-    against, result, why = sampling.against, None, ""
+    result, why = None, ""
     console.check_targets(out, reading, [who.instance, who.agent, against], figure=plot)
     problem = console.read(who.instance, reading)
     shared: Any = {"arrivals": arrivals, "mask_discard": who.mask_discard, "seed": who.seed}
-    if sampling == Sampling():
+    if against is None and episodes is None:
         with console.playing(who, problem) as agent:
             try:
                 result = split(agent, problem, top, **shared)
@@ -148,8 +137,8 @@ def regret(
                 against = regrets.strongest(problem, arrivals, who.agent)
                 why += f"{against} is the strongest other baseline that is quick here."
             reference = console.agent_for(against, problem, who.seed)
-            episodes, shared["rollouts"] = regrets.effort(against, reference, problem)
-            shared["episodes"] = episodes if sampling.episodes is None else sampling.episodes
+            usual, shared["rollouts"] = regrets.effort(against, reference, problem)
+            shared["episodes"] = usual if episodes is None else episodes
             result = split(agent, problem, top, against=reference, **shared)
     settings = {"agent": who.agent, "seed": who.seed, "against": against, "why": why}
     console.emit(regrets.regret_report(problem, result, settings), out)

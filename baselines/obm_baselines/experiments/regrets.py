@@ -25,7 +25,8 @@ def strongest(instance: Instance, arrivals: Any, besides: str) -> str:
     trial = Settings(ceilings=[], truth=False, minutes=SECONDS / CORE_SECONDS_A_MINUTE)
     if not arrivals and besides != "optimal" and Plan(instance, trial).has("agent", "optimal"):
         return "optimal"
-    settings = replace(trial, seed=FITTING_SEEDS, only_strong=True)
+    episodes, _ = effort("learned", None, instance)  # the slowest, which must have its turn
+    settings = replace(trial, seed=FITTING_SEEDS, only_strong=True, episodes=episodes)
     (board,) = leaderboards([(instance, arrivals)], settings, Runner(jobs=1))
     return next((row["name"] for row in board["agents"] if row["name"] != besides), besides)
 
@@ -54,15 +55,9 @@ def regret_report(instance: Instance, result: Any, settings: dict[str, Any]) -> 
         )
     elif arrivals and "bursts" in arrivals:
         headline += " That optimum is of an agent that sees the regime, so it is only a ceiling."
-    steps = range(1, len(result.by_step) + 1)
+    steps, notes = range(1, len(result.by_step) + 1), [headline, *filter(None, [settings["why"]])]
     tables = [
-        Table(
-            heading(instance.name, instance.describe(), arrivals),
-            [],
-            [],
-            "",
-            [headline, *filter(None, [settings["why"]])],
-        ),
+        Table(heading(instance.name, instance.describe(), arrivals), [], [], "", notes),
         _parts(result, "step", "step", steps),
         _parts(result, "impression", "type", types),
         _parts(result, "ad", "ad taken", actions),
