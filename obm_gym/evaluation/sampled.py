@@ -237,10 +237,8 @@ def sample(agents: Agents, episodes: Episodes) -> Evaluation:
         part, started = parts[position], time.monotonic()
         agent = made.pop(position, None) or agents(int(part.members[0]))
         batches = spans(part.count, batch_size(agent, int(part.source.lengths.max())))
-        run, threaded = (
-            partial(_play_batch, agent, part, rewards),
-            agent.threaded and part.source.threaded,
-        )
+        run = partial(_play_batch, agent, part, rewards)
+        threaded = agent.threaded and part.source.threaded
         for k, more in enumerate(thread_map(run, batches, "episodes", threaded)):
             totals[:] = map(add, totals, more)
             if k == 0 and position == min(1, len(parts) - 1):  # a family's first may have compiled
@@ -266,11 +264,8 @@ def _play_batch(agent: Agent, episodes: Episodes, rewards: np.ndarray, span: ran
     batch, by_edge = Batch.of(agent, episodes[span]), episodes.family.single
     (edges, invalid, _), problem = play(agent, batch), batch.problem
     rewards[episodes[span].numbers], matches = edge_totals(edges, problem.weights, by_edge)
-    return (
-        invalid,
-        matches,
-        _squared_matches(edges, len(matches)) if by_edge and problem.supply else 0,
-    )
+    squares = _squared_matches(edges, len(matches)) if by_edge and problem.supply else 0
+    return invalid, matches, squares
 
 
 def batch_size(agent: Agent, steps: int) -> int:
