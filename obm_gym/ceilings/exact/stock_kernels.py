@@ -195,14 +195,10 @@ def state_numbers(at: Levels, stock: np.ndarray) -> np.ndarray:
     numbers = np.zeros(len(stock), np.int64)
     for row in range(len(stock)):
         for j in range(stock.shape[1] - 1, -1, -1):
-            low, count = at.starts[j], at.starts[j + 1] - at.starts[j]
-            size = count
-            while size > 1:
-                half = size >> 1
-                low += half * (at.floors[low + half] <= stock[row, j])
-                size -= half
-            if not at.floors[low] <= stock[row, j] < at.tops[low]:
+            first, end, amount = at.starts[j], at.starts[j + 1], stock[row, j]
+            level = np.searchsorted(at.tops[first:end], amount, side="right")
+            if first + level == end or amount < at.floors[first + level]:
                 numbers[row] = -1
                 break
-            numbers[row] = numbers[row] * count + low - at.starts[j]
+            numbers[row] = numbers[row] * (end - first) + level
     return numbers

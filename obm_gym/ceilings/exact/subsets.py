@@ -21,23 +21,19 @@ CHUNK_WORK = 10**9  # states x edges in one call of the kernel: about 0.1 s
 GONE = -1e300  # the gain from an ad that is not in the subset
 
 
-@kernel
+@kernel(fastmath={"nnan", "nsz"})  # or `max` minds NaN, and is several instructions
 def advance(old: np.ndarray, new: np.ndarray, blocks: np.ndarray, graph: Graph) -> None:
     """One step of the recursion, from `old` into the given blocks of `new`."""
     n_ads, indptr, ads, weights, chances = graph
     low = min(n_ads, BLOCK_BITS)
     size = unsigned(1 << low)
     change = np.full((n_ads + 1, size), GONE)  # V(S - j) - V(S); the last row pads a pass
-    absent = np.zeros((low, size))
-    for j in range(low):
-        for s in range(1 << low):
-            absent[j, s] = 0.0 if s >> j & 1 else GONE
     best, total = np.empty(size), np.empty(size)
     rows, rewards = np.empty(n_ads + 4, np.uint64), np.zeros(n_ads + 4)
 
     for block in blocks:
         start = unsigned(block << low)
-        _fill_changes(old, block, absent, change)
+        _fill_changes(old, start, change)
         for u in range(size):
             total[u] = 0.0
         for i in range(len(chances)):
@@ -55,11 +51,9 @@ def advance(old: np.ndarray, new: np.ndarray, blocks: np.ndarray, graph: Graph) 
                 wa, wb, wc, wd = rewards[k], rewards[k + 1], rewards[k + 2], rewards[k + 3]
                 first, last = k == 0, k + 4 >= count
                 for u in range(size):
-                    gain = _max(
-                        _max(change[a, u] + wa, change[b, u] + wb),
-                        _max(change[c, u] + wc, change[d, u] + wd),
-                    )
-                    gain = _max(gain, 0.0 if first else best[u])
+                    gain = max(change[a, u] + wa, change[b, u] + wb)
+                    gain = max(gain, max(change[c, u] + wc, change[d, u] + wd))
+                    gain = max(gain, 0.0 if first else best[u])
                     if last:
                         total[u] += p * gain
                     else:
@@ -69,23 +63,17 @@ def advance(old: np.ndarray, new: np.ndarray, blocks: np.ndarray, graph: Graph) 
 
 
 @helper
-def _fill_changes(old: np.ndarray, block: int, absent: np.ndarray, change: np.ndarray) -> None:
-    """V(S - j) - V(S) for each S of the block, and each ad j that some of them hold."""
-    low, size = len(absent), unsigned(change.shape[1])
-    start = unsigned(block << low)
+def _fill_changes(old: np.ndarray, start: int, change: np.ndarray) -> None:
+    """V(S - j) - V(S) for each S of the block from `start`, and each ad j that some hold."""
     for j in range(len(change) - 1):
-        bit = unsigned(1 << j)
-        if j < low:
-            for u in range(size - bit):
-                change[j, u + bit] = old[start + u] - old[start + u + bit] + absent[j, u + bit]
-        elif block >> (j - low) & 1:
+        bit, size = unsigned(1 << j), unsigned(change.shape[1])
+        if start & bit:
             for u in range(size):
                 change[j, u] = old[start - bit + u] - old[start + u]
-
-
-@kernel(inline="always")
-def _max(a: float, b: float) -> float:
-    return a if a > b else b  # Python's max minds NaN, and so is several instructions
+        elif bit < size:
+            for u in range(size - bit):
+                absent = GONE if u & bit else 0.0  # j is in set u + bit unless the sum carries
+                change[j, u + bit] = old[start + u] - old[start + u + bit] + absent
 
 
 class SubsetDP:
