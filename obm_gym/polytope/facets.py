@@ -104,25 +104,21 @@ def facets(instance: InstanceLike) -> list[Facet]:
     # Q is closed downwards, so it holds 0 and a point on each axis, which is taken as the unit.
     ranges = np.array([extreme_point(problem, axis).max() for axis in np.eye(size)])
     points = [np.zeros(size), *np.eye(size)]
-    confirmed: set[bytes] = set()
+    confirmed: set[tuple[float, ...]] = set()
     while True:
         planes, known = _planes(np.array(points)), len(points)
         for plane in planes:
-            normal, limit = plane[:-1], plane[-1]
+            normal, limit, key = plane[:-1], plane[-1], tuple(plane.round(9))
             outdated = any(normal @ point > limit + FLAT for point in points[known:])
-            if not outdated and _key(plane) not in confirmed:
+            if not outdated and key not in confirmed:
                 point = extreme_point(problem, normal / ranges) / ranges
                 if normal @ point > limit + FLAT:
                     points.append(point)
                 else:
-                    confirmed.add(_key(plane))
+                    confirmed.add(key)
         if len(points) == known:
             found = [_facet(problem, plane[:-1] / ranges, plane[-1]) for plane in planes]
             return sorted(found, key=lambda f: (not f.families, f.limit, *f.coefficients))
-
-
-def _key(plane: np.ndarray) -> bytes:
-    return (plane.round(9) + 0.0).tobytes()
 
 
 def _planes(points: np.ndarray) -> list[np.ndarray]:

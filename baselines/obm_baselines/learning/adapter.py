@@ -42,6 +42,8 @@ class SB3VecEnv(VecEnv):
         **settings: Passed to the env, such as `observe` or `render_mode`.
     """
 
+    _reward_scale = 1.0
+
     def __init__(
         self,
         instance: FamilyLike = "cycle:n=10",
@@ -104,10 +106,8 @@ class SB3VecEnv(VecEnv):
             totals = {"r": float(self._returns[c]), "l": int(self._lengths[c])}
             infos[c]["episode"] = totals | {"t": time.monotonic() - self._started}
         self._returns[ended], self._lengths[ended] = 0, 0
-        return self._shown(observation, self._members), self._earned(rewards), ended, infos
-
-    def _earned(self, rewards: np.ndarray) -> np.ndarray:
-        return rewards.astype(np.float32)
+        earned = (rewards * self._reward_scale).astype(np.float32)
+        return self._shown(observation, self._members), earned, ended, infos
 
     def _shown(self, observation: dict[str, np.ndarray], members: Any) -> dict[str, np.ndarray]:
         if self.mask_discard:
@@ -176,7 +176,7 @@ class _TrainingEnv(SB3VecEnv):
     """Rewards near 1, which suit the critic, and what the policy needs to tell members apart."""
 
     def __init__(self, family: Family, copies: int, seed: int, mlp: Any, **settings: Any) -> None:
-        self.reward_scale, self._show_member = 1 / _unit(family), len(family) > 1 and not mlp
+        self._reward_scale, self._show_member = 1 / _unit(family), len(family) > 1 and not mlp
         self._weighted = np.array([member.weighted for member in family])
         super().__init__(family if len(family) > 1 else family[0], copies, seed, **settings)
         space: Any = self.observation_space
@@ -185,9 +185,6 @@ class _TrainingEnv(SB3VecEnv):
             self.observation_space = self.env.observer.space
         elif self._show_member:
             self.observation_space = spaces.Dict({**space, "member": spaces.Box(0, len(family))})
-
-    def _earned(self, rewards: np.ndarray) -> np.ndarray:
-        return (rewards * self.reward_scale).astype(np.float32)
 
     def _shown(self, observation: dict[str, np.ndarray], members: Any) -> dict[str, np.ndarray]:
         if self._show_member:
@@ -198,10 +195,6 @@ class _TrainingEnv(SB3VecEnv):
         """Masks a useless discard for the algorithm alone: the network sees the env's own mask."""
         masks = super().action_masks()
         return np.where(self._weighted[self._members, None], masks, without_discard(masks))
-
-
-class _StoppedError(Exception):
-    """Leaves MaskablePPO's `learn`, which has no way out during an update."""
 
 
 class PPOLearner:
@@ -233,7 +226,7 @@ class PPOLearner:
         self.model.set_logger(Logger(None, []))  # or it makes a folder for every round
         self.module, self.optimizer = self.model.policy, self.model.policy.optimizer
         if isinstance(self.module, GraphPolicy):
-            self.module.heads.reward_scale = env.reward_scale
+            self.module.heads.reward_scale = env._reward_scale
             self.module.heads.strength = record.strength
 
     def improve(self, progress: float, steps_left: float, stop: Callable[[], bool]) -> int:
@@ -244,10 +237,10 @@ class PPOLearner:
 
         def check(*_: Any) -> None:
             if stop():
-                raise _StoppedError
+                raise InterruptedError  # `learn` has no other way out during an update
 
         # The features are computed first in each step of a rollout, and in each minibatch.
         hook = self.module.features_extractor.register_forward_pre_hook(check)
-        with hook, suppress(_StoppedError):
+        with hook, suppress(InterruptedError):
             self.model.learn(1, reset_num_timesteps=False)
         return self.model.num_timesteps - before
