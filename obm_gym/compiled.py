@@ -124,9 +124,8 @@ class _CacheFiles(IndexDataCacheFile):
 
     def save(self, key: Any, data: Any) -> None:
         # Pickled twice, so that the code of another version is never unpickled.
-        self._save_data(
-            self.name(key), (self._version, self._source_stamp, self._dump((key, data)))
-        )
+        stamped = self._version, self._source_stamp, self._dump((key, data))
+        self._save_data(self.name(key), stamped)
 
     def load(self, key: Any) -> Any:
         with suppress(Exception):  # a file that is missing or damaged is compiled again

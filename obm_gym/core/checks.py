@@ -112,9 +112,8 @@ def checked_probabilities(probabilities: Any, n: int, budgeted: bool = False) ->
     rows = _periods(rows)
     k, first = rows.shape[0], rows[[0]]
     if (np.diff(rows.indptr) == first.nnz).all() and abs(first.sum() - 1) <= ROUNDING:
-        alike = (rows.indices.reshape(k, -1) == first.indices) & (
-            rows.data.reshape(k, -1) == first.data
-        )
+        same_types = rows.indices.reshape(k, -1) == first.indices
+        alike = same_types & (rows.data.reshape(k, -1) == first.data)
         if alike.all():  # equal periods are one
             return _steady(first.toarray()[0]), k
     if is_sparse:

@@ -96,13 +96,10 @@ class MarkovArrivals(_Process):
             start = abs(stationary[:, 0]) / abs(stationary).sum()
         else:
             raise ValueError("The transitions have no single stationary law. Give start=.")
-        laws = [
-            [
-                ArrivalLaw(checked_probabilities([row], k.n_impressions)[0], k.horizon)
-                for row in rows
-            ]
-            for k in family
-        ]
+        regimes = [checked_probabilities([row], family.n_impressions)[0] for row in rows]
+        if len({each.n_impressions for each in family}) > 1:
+            raise ValueError("Its members differ in their numbers of types.")
+        laws = [[ArrivalLaw(regime, each.horizon) for regime in regimes] for each in family]
         source = bound.Regimes(family, laws, transitions, start)
         return source, f"Markov, with {counted(len(rows), 'regime')}"
 

@@ -35,9 +35,8 @@ class NoEpisodeError(gym.error.ResetNeeded, ValueError):
     """`step` was called before `reset`, or after the episode's end."""
 
     def __init__(self, message: str = "") -> None:
-        super().__init__(
-            message or "No episode is under way: it has ended or not begun. Call reset() first."
-        )
+        usual = "No episode is under way: it has ended or not begun. Call reset() first."
+        super().__init__(message or usual)
 
 
 class FixedError(AttributeError, ValueError):
@@ -84,9 +83,8 @@ class Base(HasPortableSpec):
         self._family: Family = as_family(self._given)
         self._instance: Instance = self._family[0]
         self._source = arrivals_for(self._family, arrivals)
-        self.observer = Observer(
-            self._family, observe, self._layout, self._mask_discard, self._source.may_idle
-        )
+        may_idle = self._source.may_idle
+        self.observer = Observer(self._family, observe, self._layout, self._mask_discard, may_idle)
 
     @property
     def mask_discard(self) -> bool:

@@ -68,9 +68,8 @@ class Observer:
 
     def show(self, state: State, masks: np.ndarray) -> Observation:
         """The batch of observations, in fresh arrays. `masks`, the legal actions, is handed on."""
-        return self.finish(
-            {k: masks if k == "action_mask" else KEYS[k].value(self, state) for k in self.keys}
-        )
+        shown = {k: masks if k == "action_mask" else KEYS[k].value(self, state) for k in self.keys}
+        return self.finish(shown)
 
     def new_history(self, rows: int) -> np.ndarray | None:
         """`State.history` for that many new episodes."""

@@ -68,15 +68,8 @@ def render(
         if state.stock is not None and instance.supply:
             remaining = share_left(state.stock[c, :m], instance.supply.stock)
         taken, free = np.array(matches[c], np.int64), state.available[c, :m] != 0
-        scene = Scene(
-            instance,
-            int(i),
-            step if step < state.lengths[c] else None,
-            taken,
-            options,
-            free,
-            remaining,
-        )
+        in_hand = step if step < state.lengths[c] else None
+        scene = Scene(instance, int(i), in_hand, taken, options, free, remaining)
         frames.append(_text(scene) if mode == "ansi" else _picture(scene))
     return tuple(frames)
 

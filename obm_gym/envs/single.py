@@ -196,9 +196,8 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
 
     def _state(self) -> State:
         """The episode as a batch of one."""
-        members, *clock = np.array(
-            [[self._member], [self._steps], [self._length], [self._impression]]
-        )
+        numbers = [self._member, self._steps, self._length, self._impression]
+        members, *clock = np.array(numbers)[:, None]
         stock = None if self.stock is None else self.stock[None]
         keys = np.array([self._episode_key], np.uint64)
         return State._make([members, keys, *clock, self._available[None], stock, self._history])
@@ -218,9 +217,8 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
         for name in ("_available", "stock", "_history", "matches"):
             setattr(twin, name, copy.copy(getattr(self, name)))
         twin.spec, twin._source = None, self._forecast
-        gym.Env.reset(
-            twin, seed=common.checked_seed(secrets.randbits(64) if seed is None else seed)
-        )
+        seed = secrets.randbits(64) if seed is None else seed
+        gym.Env.reset(twin, seed=common.checked_seed(seed))
         # A key that no reset has, in case `seed` is also the seed of this env's own episodes.
         keys = episode_keys(draw_key(twin.np_random), [-1])
         if self._steps < self._length:

@@ -85,9 +85,8 @@ class OBMVectorEnv(common.Base, VectorEnv):
         # system, only to fault them in again.
         np.empty(min(8 * k * m, 30_000_000), np.int8)
         self._started, self._everyone = False, np.ones(k, bool)
-        self._state = start(family.problem, np.zeros(k))._replace(
-            history=self.observer.new_history(k)
-        )
+        history = self.observer.new_history(k)
+        self._state = start(family.problem, np.zeros(k))._replace(history=history)
         self._results, self._edges, _ = Outcome.empty(k)
         self._truncated = np.zeros(k, bool)  # the copies whose last step met the limit
         self._generators: list[Any] = [(None, None)] * k  # each copy's, and its seed
@@ -271,9 +270,8 @@ class OBMVectorEnv(common.Base, VectorEnv):
         observation, info = self._shown(last_info["invalid_action"] & ~ended)
         for value in last_info.values():
             value[~ended] = 0
-        info.update(
-            final_obs=final, _final_obs=ended.copy(), final_info=last_info, _final_info=ended.copy()
-        )
+        info.update(final_obs=final, _final_obs=ended.copy())
+        info.update(final_info=last_info, _final_info=ended.copy())
         return observation, info
 
     def action_masks(self) -> np.ndarray:

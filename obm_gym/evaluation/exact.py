@@ -73,9 +73,8 @@ def _states_by_matches(instance: Instance) -> np.ndarray:
         return np.array(counts)
     order, total = np.argsort(ads, kind="stable"), np.ones(1)
     distinct, starts = np.unique(ads[order], return_index=True)
-    for ad, costs in zip(
-        distinct, np.split(instance.supply.costs[edges[order]], starts)[1:], strict=True
-    ):
+    by_ad = np.split(instance.supply.costs[edges[order]], starts)[1:]
+    for ad, costs in zip(distinct, by_ad, strict=True):
         own = _levels_by_matches(int(instance.supply.stock[ad]), np.unique(costs), most)
         if len(own) * len(total) > 1e8:
             return np.array([1, COUNTLESS])

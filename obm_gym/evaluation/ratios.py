@@ -166,9 +166,8 @@ def certified_gap(
             value = ceiling.value
             return Gap(low=value, high=value, agent=name, ceiling=name, confidence=1.0)
 
-    n_agents, n_ceilings = (
-        sum(figure.kind == "sampled" for figure in side.values()) for side in (agents, ceilings)
-    )
+    n_agents = sum(score.kind == "sampled" for score in agents.values())
+    n_ceilings = sum(bound.kind == "sampled" for bound in ceilings.values())
     risk = (1 - confidence) / max(1, bool(n_agents) + bool(n_ceilings))
 
     def slack(figure: Estimate, rivals: int) -> float:

@@ -81,8 +81,7 @@ def totals_by(keys: Any, size: int, splits: Splits, episodes: Episodes) -> tuple
     for units in (np.arange(count), *([] if records is None else [records])):
         if len(sizes := np.bincount(units)) > 1:
             sums = sparse.csr_array((splits.parts, (units[splits.rows], keys)), (len(sizes), size))
-            squares = (
-                (sums**2).sum(axis=0) - 2 * means * (sizes @ sums) + means**2 * (sizes @ sizes)
-            )
+            crossed = 2 * means * (sizes @ sums)
+            squares = (sums**2).sum(axis=0) - crossed + means**2 * (sizes @ sizes)
             errors = np.fmax(errors, np.sqrt(squares.clip(0) / (1 - 1 / len(sizes))) / count)
     return means, errors

@@ -139,9 +139,8 @@ def _play_in_step(agent: Agent, batch: Batch, forced: Any = None) -> Played:
             actions = chosen_actions(answer, step_noise(batch.noise, at))
         else:
             left = max(agent.instance.horizon - at, 1)
-            turn = Turn(
-                agent.instance, state.impressions.copy(), state.available, left, state.stock
-            )
+            in_hand = state.impressions.copy()
+            turn = Turn(agent.instance, in_hand, state.available, left, state.stock)
             turn.memory, turn.tallies = memory, tallies
             if agent.kind != "deterministic":
                 turn.noise = step_noise(batch.noise, at)

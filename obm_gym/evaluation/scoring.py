@@ -60,9 +60,8 @@ def evaluate(
         lambda k: replace(score_exactly(agents(k), source, k), z=no_edges), range(len(family))
     )
     invalid, fields = float(np.mean([each.invalid_actions for each in scores])), mean_of(scores)
-    return Evaluation(
-        mean=fields["value"], exact=True, invalid_actions=invalid, z=no_edges, **fields
-    )
+    fields |= {"mean": fields["value"], "exact": True}
+    return Evaluation(invalid_actions=invalid, z=no_edges, **fields)
 
 
 @dataclass(frozen=True, kw_only=True)

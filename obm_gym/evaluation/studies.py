@@ -166,11 +166,9 @@ class Study:
         interval hold 90% of the time even for lognormal ones, where Student's alone holds 82%.
         """
         means, count = table.mean(axis=1), len(table)
-        return (
-            (1 + 3 / count) * margin(standard_error(means), count, 0, self._risk)
-            if count > 1
-            else 0.0
-        )
+        if count == 1:
+            return 0.0
+        return (1 + 3 / count) * margin(standard_error(means), count, 0, self._risk)
 
     def _proportion(self, outcomes: np.ndarray) -> Interval:
         """Wilson's interval for the mean of outcomes from 0 to 1, whose axes are runs and graphs.
@@ -181,9 +179,8 @@ class Study:
         p, inverse = float(outcomes.mean()), sum(1 / k for k in outcomes.shape if k > 1)
         ratio = float(ndtri(self._risk)) ** 2 * min(inverse or 1, 1)
         centre, half = p + ratio / 2, math.sqrt(ratio * p * (1 - p) + ratio**2 / 4)
-        return Interval(
-            p, max((centre - half) / (1 + ratio), 0), min((centre + half) / (1 + ratio), 1)
-        )
+        low, high = (centre - half) / (1 + ratio), (centre + half) / (1 + ratio)
+        return Interval(p, max(low, 0), min(high, 1))
 
 
 def study(
@@ -217,10 +214,8 @@ def study(
     listed = {k: list(v) if isinstance(v, list | tuple) else [v] for k, v in agents.items()}
     if empty := [name for name, runs in listed.items() if not runs]:
         raise ValueError(f"The agent {empty[0]!r} has no runs. Give at least one.")
-    family, confidence = (
-        as_family(load_instance_or_family(instances)),
-        checked_confidence(confidence),
-    )
+    family = as_family(load_instance_or_family(instances))
+    confidence = checked_confidence(confidence)
     played = Episodes.of(family, episodes, seed, arrivals)
 
     def score(run: Any) -> Evaluation:

@@ -147,11 +147,8 @@ def _classic_orders(instance: Instance, types: Any, rng: np.random.Generator) ->
     degrees, weights = np.diff(instance.arrival_indptr), np.append(instance.heaviest_edges, 0)
     orders = []
     for mix in mixes:
-        for first, second in (
-            (degrees, -weights),
-            (weights, -degrees),
-            (np.arange(n + 1), degrees),
-        ):
+        keys = (degrees, -weights), (weights, -degrees), (np.arange(n + 1), degrees)
+        for first, second in keys:
             ascending = mix[np.lexsort((mix, second[mix], first[mix]))]
             orders += [ascending, ascending[::-1], rng.permutation(mix)]
     return np.array(orders)

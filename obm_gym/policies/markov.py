@@ -41,11 +41,8 @@ class MarkovCheck:
         self.answers: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
         self.black_box = agent if isinstance(agent, Adapter) and not agent.batched else None
         own = type(agent)
-        if (
-            agent.kind == "randomized"
-            and own.chances is Agent.chances
-            and own.choose is not Agent.choose
-        ):
+        unmatched = own.chances is Agent.chances and own.choose is not Agent.choose
+        if agent.kind == "randomized" and unmatched:
             raise self._refusal("it has a `choose` of its own, but no `chances` to match")
         # One question first lets it set itself up.
         first, types = start(instance.problem, [0]), instance.law.outcomes(0)[0][:1]

@@ -175,9 +175,8 @@ class Matcher:
         arrays |= {"paused": self._paused, "tallies": self._tallies}
         if self._storable() and self._memory is not None:
             arrays["memory"] = self._memory = np.ascontiguousarray(self._memory)
-        return {
-            k: each.reshape(-1).view(np.uint8) for k, each in arrays.items() if each is not None
-        }
+        present = {name: each for name, each in arrays.items() if each is not None}
+        return {name: each.reshape(-1).view(np.uint8) for name, each in present.items()}
 
     def save(self, path: storage.PathLike) -> None:
         """Write the state and the instance, atomically. The file holds no agent and no pickle.

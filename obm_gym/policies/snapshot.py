@@ -82,9 +82,8 @@ def is_ours(value: Any) -> bool:
     """Whether `value` is of one of obm-gym's own classes, and not of a user's subclass."""
     ours = str(type(value).__module__).partition(".")[0] in ("obm_gym", "obm_baselines")
     # A method may also have been replaced on the object itself.
-    return ours and not any(
-        callable(getattr(type(value), k, 0)) for k in getattr(value, "__dict__", ())
-    )
+    replaced = (callable(getattr(type(value), k, 0)) for k in getattr(value, "__dict__", ()))
+    return ours and not any(replaced)
 
 
 def _parts(value: Any) -> Iterator[tuple[str, Any]]:

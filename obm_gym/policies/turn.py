@@ -189,9 +189,8 @@ def read_observation(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
     """One observation or a batch as (impressions, available, steps left, whether it was one)."""
     try:
-        impressions, available, time_left = (
-            np.asarray(observation[key]) for key in ("impression", "available", "time_left")
-        )
+        keys = "impression", "available", "time_left"
+        impressions, available, time_left = (np.asarray(observation[key]) for key in keys)
     except (KeyError, TypeError, IndexError):
         raise ValueError(
             "An observation is the env's dictionary, with impression, available and time_left."

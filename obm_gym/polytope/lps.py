@@ -56,9 +56,8 @@ def value_lp(instance: InstanceLike) -> ValueLP:
     # the least in every state at once, so their plain sum has the same one as (2a).
     shares = _maximise(-np.ones(rows.shape[0]), -rows.T.tocsr(), -gains / unit)
     means = shares.reshape(horizon, len(p), -1).sum(axis=1) * unit
-    worth = (
-        np.append(problem.edge_weights, 0)[edges] + np.vstack([0 * means[0], means[:-1]])[:, after]
-    )
+    later = np.vstack([0 * means[0], means[:-1]])[:, after]
+    worth = np.append(problem.edge_weights, 0)[edges] + later
     values = np.zeros((horizon, len(p), means.shape[1]))
     np.maximum.at(values.reshape(horizon, -1).T, states, worth.T)
     return ValueLP(value=_verified(problem, p @ values[-1, :, -1]), kind="exact", values=values)

@@ -220,9 +220,8 @@ def make_agent(name: str, instance: FamilyLike, seed: int = 0, **options: Any) -
 def _made(baseline: Baseline, options: dict[str, Any], instance: Instance) -> Any:
     agent = baseline.make(instance, **options)
     if baseline.name in BASELINES.built_in and not hasattr(agent, "fingerprint"):
-        agent.fingerprint = " ".join(
-            [baseline.name, *(f"{k}={options[k]}" for k in sorted(options))]
-        )
+        settings = (f"{key}={options[key]}" for key in sorted(options))
+        agent.fingerprint = " ".join([baseline.name, *settings])
     return agent
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,10 +88,8 @@ class PriceAgent(Agent):
         if observation is None:
             full = start(instance.problem, [0])
             steps, single, first = np.arange(instance.horizon, 0, -1), False, np.zeros(1, np.int64)
-            turns = [
-                (first + k, Turn(instance, first, full.available, t, full.stock))
-                for k, t in enumerate(steps.tolist())
-            ]
+            turn_at = partial(Turn, instance, first, full.available, stock=full.stock)
+            turns = [(first + k, turn_at(t)) for k, t in enumerate(steps.tolist())]
         else:
             turns, steps, single = read_turns(instance, observation)
         prices = np.zeros((len(steps), instance.n_ads))

@@ -69,9 +69,8 @@ class Resolve(Agent):
         flows = plans[turn.rows, turn.edges]
         planned = np.bincount(turn.rows, np.maximum(flows, discards) > self.tolerance)[turn.rows]
         prices = plans[turn.rows, turn.ads - self.instance.n_ads] * self._usage[turn.edges]
-        return np.where(
-            planned, flows - discards, (turn.weights - prices) / self.instance.max_weight
-        )
+        by_prices = (turn.weights - prices) / self.instance.max_weight
+        return np.where(planned, flows - discards, by_prices)
 
     def choose(self, turn: Turn) -> np.ndarray:
         actions = super().choose(turn)

@@ -3,6 +3,7 @@
 import glob
 import warnings
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -46,10 +47,8 @@ def study(
     shared: Any = {"confidence": confidence, "arrivals": arrivals, "mask_discard": mask_discard}
     shared |= {"episodes": episodes, "seed": seed}
     with console.progress():
-        agents = {
-            name: [console.agent_for(run, problem, seed) for run in runs]
-            for name, runs in groups.items()
-        }
+        load = partial(console.agent_for, problem=problem, seed=seed)
+        agents = {name: list(map(load, runs)) for name, runs in groups.items()}
         with blame(", ".join(groups), only_theirs=True):
             found = obm_gym.study(agents, problem, **shared)
     warnings.filterwarnings("ignore", ".* graphs are too few")  # the table has that as a note
@@ -64,9 +63,8 @@ def _group(text: str) -> tuple[str, list[str]]:
     if Path(text).is_file():
         return text, [text]
     name, _, listed = text.partition("=")
-    return name, [
-        run for each in names(listed or name) for run in sorted(glob.glob(each)) or [each]
-    ]
+    runs = [run for each in names(listed or name) for run in sorted(glob.glob(each)) or [each]]
+    return name, runs
 
 
 def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
@@ -82,9 +80,8 @@ def _report(found: Any, problem: Any, settings: dict[str, Any]) -> Any:
         if name != first:
             lead, wins = found.difference(first, name), found.improvement(first, name)
             figures |= {"lead_of_first": lead, "improvement_of_first": wins}
-            pairs.append(
-                [name, shown(lead), f"{wins.mean:.2f} ({wins.low:.2f} to {wins.high:.2f})"]
-            )
+            chance = f"{wins.mean:.2f} ({wins.low:.2f} to {wins.high:.2f})"
+            pairs.append([name, shown(lead), chance])
         for figure, interval in figures.items():
             ends = {key: finite(value) for key, value in asdict(interval).items()}
             records.append({"agent": name, "figure": figure, **ends})

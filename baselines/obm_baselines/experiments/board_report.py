@@ -148,12 +148,11 @@ def _left_out(entries: Sequence[dict[str, str]], command: str) -> list[str]:
         )
         flags = " ".join(f"--{side}s all" for side in sorted(sides))
         flags = flags if command != "train" else f"bench {flags}"
-        notes.append(
-            {
-                "time": f"Left out for time: {what}. Ask with {flags}, by name, or more --minutes.",
-                "known": f"Left out, since the optimum is known: {what}. Ask with {flags}.",
-            }.get(reason, f"Left out: {what}. {reason}")
-        )
+        usual = {
+            "time": f"Left out for time: {what}. Ask with {flags}, by name, or more --minutes.",
+            "known": f"Left out, since the optimum is known: {what}. Ask with {flags}.",
+        }
+        notes.append(usual.get(reason, f"Left out: {what}. {reason}"))
     return notes
 
 

@@ -291,6 +291,5 @@ def _outcome(figure: Estimate, **more: Any) -> Outcome:
 def as_estimate(outcome: Outcome) -> Estimate:
     fields: dict[str, Any] = outcome.values | outcome.arrays
     stderr = np.nan if fields["stderr"] is None else fields["stderr"]
-    return Estimate(
-        stderr=stderr, **{k: fields[k] for k in ("value", "kind", "stake", *outcome.arrays)}
-    )
+    kept = {key: fields[key] for key in ("value", "kind", "stake", *outcome.arrays)}
+    return Estimate(stderr=stderr, **kept)

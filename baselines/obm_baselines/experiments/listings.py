@@ -20,9 +20,8 @@ def worst_report(instance: Instance, found: Any, settings: dict[str, Any]) -> Re
         rows.append([str(first) if first == last else f"{first} to {last}", label])
     error = f" ± {number(found.stderr)}" if found.stderr else ""
     offline = "offline optimum" if instance.budgets is None else "offline LP"
-    covered = (
-        "Every {} was covered." if found.exact else "A worse {} may exist: not all were tried."
-    )
+    some = "A worse {} may exist: not all were tried."
+    covered = "Every {} was covered." if found.exact else some
     notes = [
         f"On these arrivals, {settings['agent']} earns {number(found.ratio)}{error} of the "
         f"{offline}, which is {number(found.offline)}.",
@@ -74,9 +73,8 @@ def z_csv(instance: Instance, bound: Any) -> str:
     types, ads = instance.impression_labels, instance.ad_labels
     columns = (instance.edge_impressions, instance.edge_ads, instance.edge_weights, bound.z)
     edges = zip(*(column.tolist() for column in columns), strict=True)
-    return as_csv(
-        ["impression", "ad", "weight", "z"], ((types[i], ads[j], w, z) for i, j, w, z in edges)
-    )
+    rows = ((types[i], ads[j], w, z) for i, j, w, z in edges)
+    return as_csv(["impression", "ad", "weight", "z"], rows)
 
 
 def prices_csv(instance: Instance, bound: Any) -> str:
@@ -89,13 +87,10 @@ def prices_csv(instance: Instance, bound: Any) -> str:
     stock = instance.budgets if instance.capacities is None else instance.capacities
     room = [1.0] * len(ads) if stock is None else stock.tolist()
     q, r = bound.impression_prices.tolist(), bound.ad_prices.tolist()
-    rows: list[tuple[Any, ...]] = [
-        ("impression", types[i], "", arrivals[i], q[i]) for i in range(len(q))
-    ]
+    rows: list[Any] = [("impression", types[i], "", arrivals[i], q[i]) for i in range(len(q))]
     rows += [("ad", "", *row) for row in zip(ads, room, r, strict=True)]
     for cut in bound.cuts:
         sets = ([types[i] for i in cut.impressions], [ads[j] for j in cut.ads])
-        rows.append(
-            (cut.family, *(json.dumps(s, ensure_ascii=False) for s in sets), cut.limit, cut.price)
-        )
+        listed = (json.dumps(labels, ensure_ascii=False) for labels in sets)
+        rows.append((cut.family, *listed, cut.limit, cut.price))
     return as_csv(["family", "impressions", "ads", "limit", "price"], rows)

@@ -58,10 +58,8 @@ def plot_tables(cells: Sequence[Mapping[str, Any]], path: PathLike) -> None:
     with _figure(path, title, (11, 10)) as figure:
         for axes, column in zip(figure.subplots(3, 3, sharey=True).flat, columns, strict=True):
             own = [cell for cell in cells if cell["column"] == column]
-            ours, spread, theirs = (
-                np.array([cell[key] for cell in own], float)
-                for key in ("value", "deviation", "paper")
-            )
+            figures = [[cell["value"], cell["deviation"], cell["paper"]] for cell in own]
+            ours, spread, theirs = np.array(figures, float).T
             places = -np.arange(len(own))
             axes.axvline(1, color=GREY, linewidth=0.8)
             axes.errorbar(ours, places, xerr=np.nan_to_num(spread), fmt="o", ms=4, color=BLUE)
@@ -194,9 +192,8 @@ def plot_study(study: Any, path: PathLike) -> None:
         for k, (name, runs) in enumerate(study.runs.items()):
             colour = COLOURS[k % len(COLOURS)]
             for axes, each in ((means, study.scores[name]), (middles, study.iqm(name))):
-                axes.errorbar(
-                    each.mean, -k, xerr=each.high - each.mean, fmt="o", c=colour, capsize=3
-                )
+                half = each.high - each.mean
+                axes.errorbar(each.mean, -k, xerr=half, fmt="o", c=colour, capsize=3)
             means.plot([run.mean for run in runs], [-k - 0.15] * len(runs), "|", color="black")
             mean, low, high = np.transpose([astuple(study.profile(name, at)) for at in levels])
             profiles.plot(levels, mean, color=colour, label=printable(name, 24))
@@ -224,9 +221,8 @@ def plot_spending(traces: Mapping[str, Any], path: PathLike) -> None:
             paid, last = trace["reward"] > 0, trace["step"].max() + 1
             ads, rows = np.unique(trace["ad"][paid].astype(str), return_inverse=True)
             spent = np.zeros((len(ads), (points := min(last, 400)) + 1))
-            np.add.at(
-                spent, (rows, trace["step"][paid] * points // last + 1), trace["reward"][paid]
-            )
+            columns = trace["step"][paid] * points // last + 1
+            np.add.at(spent, (rows, columns), trace["reward"][paid])
             spent = spent.cumsum(axis=1) / len(np.unique(trace["episode"]))
             order = np.argsort(-spent[:, -1], kind="stable")
             colours = colours or dict(zip(ads[order], COLOURS, strict=False))
@@ -255,12 +251,8 @@ def render_episode(
     shown = {horizon if step is None else step - 1}
     if animated:
         shown = set(np.linspace(0, horizon, min(horizon + 1, MOST_FRAMES)).round().astype(int))
-    env = gym.make(
-        "OBM-v0",
-        instance=agent.instance,
-        arrivals=RecordedArrivals([types]),
-        render_mode="rgb_array",
-    )
+    episode = RecordedArrivals([types])
+    env = gym.make("OBM-v0", instance=agent.instance, arrivals=episode, render_mode="rgb_array")
     observation, _ = env.reset()
     frames, total = [], 0.0
     for done in track(range(horizon + 1), "steps"):
@@ -273,9 +265,8 @@ def render_episode(
     with atomic_write(path) as file:
         if animated:
             pauses = [int(np.clip(20_000 / len(frames), 120, 900))] * (len(frames) - 1) + [2500]
-            frames[0].save(
-                file, "GIF", save_all=True, append_images=frames[1:], duration=pauses, loop=0
-            )
+            first, *rest = frames
+            first.save(file, "GIF", save_all=True, append_images=rest, duration=pauses, loop=0)
         else:
             frames[0].save(file, "PNG")
     return total

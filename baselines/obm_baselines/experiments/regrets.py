@@ -77,14 +77,9 @@ def regret_report(instance: Instance, result: Any, settings: dict[str, Any]) -> 
         ],
     }
     # A sampled table may be huge, and mostly 0.
-    cells = np.argwhere((result.table != 0) | (not against)).tolist()
+    cells = np.argwhere(((table := result.table) != 0) | (not against)).tolist()
     records = [
-        {
-            "step": t + 1,
-            "impression": types[i],
-            "regret": result.table.item(t, i),
-            "arrivals": arrivals,
-        }
+        {"step": t + 1, "impression": types[i], "regret": table.item(t, i), "arrivals": arrivals}
         for t, i in cells
     ]
     return Report("regret", content, tables, records)
@@ -117,9 +112,8 @@ def _mistakes(result: Any, types: Any, actions: Any) -> Table:
         if result.episodes and len(mistake.available) > MOST_ADS:
             return f"{len(mistake.available):,} ads"
         left = mistake.left
-        return ", ".join(
-            actions[j] + (f" ({left[j]:.10g})" if left else "") for j in mistake.available
-        )
+        amounts = [f" ({left[j]:.10g})" if left else "" for j in range(len(actions) - 1)]
+        return ", ".join(actions[j] + amounts[j] for j in mistake.available)
 
     rows = []
     for each in result.mistakes:

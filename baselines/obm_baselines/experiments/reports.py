@@ -82,9 +82,8 @@ def as_latex(table: Table) -> str:
 
     blocks = [rf"\noindent\textbf{{{escape(table.title)}}}"] if table.title else []
     if table.rows:
-        head, *body = (
-            " & ".join(map(escape, row)) + r" \\" for row in (table.columns, *table.rows)
-        )
+        grid = (table.columns, *table.rows)
+        head, *body = (" & ".join(map(escape, row)) + r" \\" for row in grid)
         lines = [rf"\begin{{tabular}}{{{table.align}}}", r"\hline", head, r"\hline", *body]
         blocks.append("\n".join([*lines, r"\hline", r"\end{tabular}"]))
     return "\n\n".join([*blocks, *map(escape, table.notes)]) + "\n"

@@ -75,10 +75,8 @@ def _measure(spec: str, episodes: int, offline_episodes: int, budget: int, seed:
     """Every row's ratio to the benchmark on one instance, with its standard error."""
     instance = obm_gym.load_instance(spec)
     small = instance.n_ads <= SMALL
-    agents = {
-        name: make_agent(name, instance, **({"budget": budget} if name == "subgraph" else {}))
-        for name in POLICIES.values()
-    }
+    agents = {name: make_agent(name, instance) for name in {*POLICIES.values()} - {"subgraph"}}
+    agents["subgraph"] = make_agent("subgraph", instance, budget=budget)
     figures: dict[str, Any] = {
         row: agents[name].bound if name else obm_gym.lp_bound(instance, ["right-star", "left-star"])
         for row, name in BOUNDS.items()
@@ -111,13 +109,10 @@ def reproduce(runner: Runner, quick: bool = False, seed: int = 0) -> Report:
             cells.append(Cell(partial(_measure, **settings), settings, cost))
             columns.append(column)
     outcomes = runner.run(cells, "instances")
-    records = [
-        _record(
-            row, column, [o.values for o, c in zip(outcomes, columns, strict=True) if c == column]
-        )
-        for column in COLUMNS
-        for row in ROWS
-    ]
+    results: dict[str, list[Any]] = {column: [] for column in COLUMNS}
+    for column, outcome in zip(columns, outcomes, strict=True):
+        results[column].append(outcome.values)
+    records = [_record(row, column, results[column]) for column in COLUMNS for row in ROWS]
     instances = [
         {"column": column, **cell.identity, **outcome.values}
         | {"fingerprint": obm_gym.load_instance(cell.identity["spec"]).fingerprint}
@@ -138,9 +133,8 @@ def _record(row: str, column: str, results: list[dict[str, Any]]) -> dict[str, A
         values, errors = np.array([result["ratios"][row] for result in results]).T
         record["value"] = float(np.exp(np.log(values).mean()))
         # The error from sampling episodes. The draw of the graphs shows in the deviation.
-        record["stderr"] = (
-            record["value"] * float(np.sqrt(((errors / values) ** 2).sum())) / len(values)
-        )
+        relative = float(np.sqrt(((errors / values) ** 2).sum()))
+        record["stderr"] = record["value"] * relative / len(values)
         record["deviation"] = float(values.std(ddof=1)) if len(values) > 1 else None
         if row == "(5) + (9)":
             record["converged"] = all(result["converged"] for result in results)
@@ -150,18 +144,15 @@ def _record(row: str, column: str, results: list[dict[str, Any]]) -> dict[str, A
 
 def _table(table: int, records: list[dict[str, Any]]) -> Table:
     def text(value: float | None, deviation: float | None) -> str:
-        return (
-            "-" if value is None else f"{value:.4f}" + (f" ({deviation:.3f})" if deviation else "")
-        )
+        spread = f" ({deviation:.3f})" if deviation else ""
+        return "-" if value is None else f"{value:.4f}{spread}"
 
     own = [record for record in records if record["table"] == table]
     rows: dict[str, list[str]] = {row: [row] for row in ROWS}
     for record in own:
         mark = "*" if record["converged"] is False else ""
-        rows[record["row"]] += [
-            text(record["value"], record["deviation"]) + mark,
-            text(record["paper"], record["paper_deviation"]),
-        ]
+        rows[record["row"]].append(text(record["value"], record["deviation"]) + mark)
+        rows[record["row"]].append(text(record["paper"], record["paper_deviation"]))
     names = dict.fromkeys(record["column"] for record in own)
     columns = ["", *(heading for name in names for heading in (name, "paper"))]
     notes = [

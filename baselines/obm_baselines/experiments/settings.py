@@ -16,9 +16,8 @@ def names(text: str) -> list[str]:
 
 
 def _name_list(help: str) -> Any:
-    return Option(
-        parser=names, metavar="NAMES", help=f"{help}, with commas between. Or all, or none."
-    )
+    help += ", with commas between. Or all, or none."
+    return Option(parser=names, metavar="NAMES", help=help)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -114,9 +114,8 @@ class Runner(Running):
                 f"No Dask scheduler answers at {self.scheduler!r}. Check the address."
             ) from None
         with client:
-            futures = [
-                client.submit(cell, k, code_digest(), pure=False) for k, cell in cells.items()
-            ]
+            submit = partial(client.submit, pure=False)
+            futures = [submit(cell, k, code_digest()) for k, cell in cells.items()]
             for future in as_completed(futures, loop=client.loop):
                 yield future.result()
 

@@ -26,11 +26,8 @@ def read_array(data: bytes, form: str, origin: Origin) -> Any:
     """The matrix that the option `sheet` names, or else the file's only one."""
     with origin.guard(f".{form} file"):
         found = {"npy": _npy, "npz": _npz, "mat": _mat}[form](data, origin)
-    found = {
-        name: array
-        for name, array in found.items()
-        if getattr(array, "ndim", 0) == 2 and array.dtype.kind in "biufc"
-    }
+    matrices = {name: array for name, array in found.items() if getattr(array, "ndim", 0) == 2}
+    found = {name: array for name, array in matrices.items() if array.dtype.kind in "biufc"}
     if not found:
         raise origin.error("it holds no two-dimensional array of numbers. Pickles are not loaded.")
     # MATLAB keeps even a single number as a matrix.

@@ -55,9 +55,8 @@ def _sample(text: str) -> tuple[list[str], bool]:
     data = (line for line in lines(text) if line.strip() and not line.lstrip().startswith(_COMMENT))
     sample = list(islice(data, SAMPLE))
     tagged = [line for line in islice(lines(text), SAMPLE) if _is_tag(line)]
-    all_tagged = len(sample) <= 1 < len(tagged) and (
-        not sample or any(map(names.is_known, re.split(r"[\t;,| ]", sample[0])))
-    )
+    headed = not sample or any(map(names.is_known, re.split(r"[\t;,| ]", sample[0])))
+    all_tagged = len(sample) <= 1 < len(tagged) and headed
     return (sample + tagged if all_tagged else sample), all_tagged
 
 
@@ -220,11 +219,8 @@ def find_delimiter(sample: list[str], origin: Origin, labels: Container[str]) ->
         mixed = even and words != rows and all(is_number(w) for row in words[1:] for w in row)
         return WHITESPACE if mixed and len(words) > 1 and all(map(all, rows)) else best
     # A rival that only stands inside numbers, as a decimal comma does, separates nothing.
-    rivals = [
-        mark
-        for mark in rivals
-        if all(any(mark in text and not is_number(text) for text in row) for row in rows)
-    ]
+    words_by_row = [[text for text in row if not is_number(text)] for row in rows] if rivals else []
+    rivals = [mark for mark in rivals if all(mark in "".join(row) for row in words_by_row)]
     if best == "," and even and all(map(_has_only_decimal_commas, words)):
         if found[best] < len(sample):
             return WHITESPACE

@@ -170,10 +170,8 @@ def _types(graph: Any, impressions: Iterable[Any] | None, origin: Origin) -> set
         return set(listed)
     sides = dict(graph.nodes(data="bipartite"))
     # The side of an isolated node would change the arrivals, so it is not guessed.
-    if graph.is_directed() and all(
-        side is None and bool(graph.succ[node]) != bool(graph.pred[node])
-        for node, side in sides.items()
-    ):
+    one_way = (bool(graph.succ[node]) != bool(graph.pred[node]) for node in sides)
+    if graph.is_directed() and all(side is None for side in sides.values()) and all(one_way):
         origin.notes.append("Took edges to run from impression types to ads.")
         return {node for node in sides if graph.succ[node]}
     for node, side in sides.items():

@@ -98,9 +98,8 @@ def ends_in_time(sheet: Sheet) -> bool:
 def table_advice(sheet: Sheet) -> str:
     """All the options that reading the sheet as a table would need."""
     first, offer = _table_order(sheet)[0][0], sheet.origin.offer
-    needed = "".join(
-        offer("Then set", **{name: _EITHER}) for _, name, _ in _questions(sheet, first)
-    )
+    asked = [name for _, name, _ in _questions(sheet, first)]
+    needed = "".join(offer("Then set", **{name: _EITHER}) for name in asked)
     if first.key in names.ADS:
         needed += f" If it has a row per ad, add {option('pairs', 'reversed')}."
     return offer("Or set", format="table") + needed
