@@ -28,27 +28,23 @@ def market_at(instance, steps):
     return market_of(edges, left, np.array(steps), np.empty((len(steps), 0)))[0]
 
 
-def test_the_gradient_agrees_with_finite_differences():
-    network, rng = shipped_network(), torch.Generator().manual_seed(0)
+def test_the_compiled_rounds_have_the_plain_networks_values_and_gradients():
+    fast, plain = shipped_network(), shipped_network().double()
     market = joined([market_at(mixed_instance(seed, 6), [0, 2]) for seed in range(5)])
-    signs = torch.arange(len(market.ads)).cos().double()
-
-    def loss(**parameters):
-        return torch.func.functional_call(network, parameters, (market,))[-1][0].double() @ signs
-
-    loss().backward()
-    for name, values in network.named_parameters():
-        for direction in torch.randn(4, *values.shape, generator=rng):
-            step = 3e-3 * direction / direction.norm()
-            change = (loss(**{name: values + step}) - loss(**{name: values - step})) / 2
-            assert abs(change - (values.grad * step).sum()) < 1e-3 * values.grad.norm() * 3e-3
+    found, expected = fast(market)[-1][0], plain(market, plain=True)[-1][0]
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=2e-3)
+    signs = torch.arange(len(found)).cos()
+    ours = torch.autograd.grad((found * signs).sum(), fast.parameters())
+    theirs = torch.autograd.grad((expected * signs).sum(), plain.parameters())
+    for one, other in zip(ours, theirs, strict=True):
+        assert (one - other).norm() < 3e-3 * other.norm()
 
 
 @pytest.mark.parametrize(("size", "rounds"), [("n=9,m=11,p=0.4", 5), ("n=90,p=0.1", 3)])
-def test_the_agent_plays_the_network_that_is_trained(size, rounds):
+def test_the_agent_plays_the_plain_network(size, rounds):
     instance = load_instance(f"random:{size},weights=pareto,periods=3,capacities=2")
     market = market_at(instance, [1])
-    shares = shipped_network()(market)[rounds - 1][0].sigmoid().detach().numpy()
+    shares = shipped_network()(market, plain=True)[rounds - 1][0].sigmoid().detach().numpy()
     prices = make_agent("learned", instance).prices()[0, market.ads]
     assert prices == pytest.approx(shares * market.heaviest, rel=1e-3)
 

@@ -1,4 +1,4 @@
-"""The graph network in torch, for training. agents/learned/ has its messages, and plays it.
+"""The graph network in plain torch. It is the definition, which agents/learned/ compiles.
 
 Each ad has a state of 24 numbers. For each of eight channels it holds a trial price, a bias, and
 one number of memory. A round passes messages from the ads to the types and back, and a small layer
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from obm_baselines.agents.learned import kernels
-from obm_baselines.agents.learned.kernels import DEMAND, LOG_SUM_SCALE, PRICES
+from obm_baselines.agents.learned.kernels import DEMAND, LEAST_DEMAND, LOG_SUM_SCALE, POWER, PRICES
 from obm_baselines.agents.learned.lanes import LANES
 from obm_baselines.agents.learned.market import Market
 from obm_baselines.agents.learned.pace import QUICK_ROUNDS, ROUNDS, Weights
@@ -42,6 +42,50 @@ def _scaled(values: np.ndarray, like: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(shares * like.sum(axis=1, keepdims=True))
 
 
+def exchange(state: Tensor, sharpness: Tensor, gate: Tensor, market: Market) -> Tensor:
+    """One round of messages. Returns each ad's row: its features, its state and its messages.
+
+    In each channel, type i splits its demand among its ads and the discard by a softmax,
+
+        share_ij = exp(beta (w_ij - price_j) + bias_j) / Z_i,
+
+    in which the discard's term is 1, and weights are in units of the type's heaviest. The flow on
+    an edge is share_ij x demand_i x a learned gate from 0 to 2. An ad's three messages are its
+    total flow for each match left, and the means of share_ij and of w_ij, weighted by the flows.
+    """
+    ad_features, scales, type_features, demand, links = map(
+        state.new_tensor,
+        (market.ad_features, market.ad_scales, market.type_features, market.demand, market.links),
+    )
+    ads, types = edge_ends(market)
+    weights, highest_prices, relative_weights = links.split(1, dim=1)
+    prices, biases, _ = state.split(LANES, dim=1)
+
+    beta = sharpness.exp() * state.new_tensor(kernels.SHARPNESS)
+    margins = weights - highest_prices * (prices + scales[:, :1]).sigmoid()[ads]
+    # (1 + x / 16)^16 is a cheap e^x.
+    terms = (1 + beta * margins / POWER).clamp(min=0.25) ** POWER * biases.exp()[ads]
+    totals = state.new_ones(len(demand), LANES).index_add(0, types, terms)
+    logits = torch.cat([type_features, totals.log() * state.new_tensor(LOG_SUM_SCALE)], 1) @ gate
+    shares = terms / totals[types]
+    flows = shares * (demand[:, None] * (1 + logits / (2 + logits.abs())))[types]
+
+    flow, squares, paid = (
+        torch.zeros_like(prices).index_add(0, ads, flows * factor)
+        for factor in (1, shares, relative_weights)
+    )
+    load = (flow * scales[:, 1:] + LEAST_DEMAND).log() / 2
+    mean_share = 2 * squares / (flow + LEAST_DEMAND)
+    mean_weight = 2 * ((paid + LEAST_DEMAND) / (flow + LEAST_DEMAND)).log()
+    return torch.cat([ad_features, state, load, mean_share, mean_weight], 1)
+
+
+def edge_ends(market: Market) -> tuple[Tensor, Tensor]:
+    """Each edge's row of the ads, and of the types."""
+    ads = np.repeat(np.arange(len(market.ads)), np.diff(market.starts))
+    return torch.from_numpy(ads), torch.from_numpy(market.types.astype(np.int64))
+
+
 class MarketNetwork(nn.Module):
     """For each ad of a `Market`, the logit of its price as a share of the highest possible."""
 
@@ -65,20 +109,21 @@ class MarketNetwork(nn.Module):
         """The parameters as they are now, for the compiled network."""
         return Weights(*(getattr(self, name).detach().numpy() for name in Weights._fields))
 
-    def forward(self, market: Market) -> list[tuple[Tensor, Tensor]]:
-        """After each round, the ads' logits and the hidden layer."""
+    def forward(self, market: Market, plain: bool = False) -> list[tuple[Tensor, Tensor]]:
+        """After each round, the ads' logits and the hidden layer. `plain` uses no compiled code."""
+        pass_messages = exchange if plain else _CompiledExchange.apply
         state, results = self.start.new_tensor(market.ad_features) @ self.start, []
         offsets = torch.from_numpy(market.ad_scales[:, 0])
         rounds = zip(self.sharpness, self.gate, self.hidden, self.out, strict=True)
         for sharpness, gate, first, second in rounds:
-            hidden = (_Exchange.apply(state, sharpness, gate, market) @ first).relu_()
+            hidden = (pass_messages(state, sharpness, gate, market) @ first).relu_()
             state = torch.addmm(state, hidden, second)
             results.append((state[:, ANSWER] + offsets, hidden))
         return results
 
 
-class _Exchange(torch.autograd.Function):
-    """One round of messages. It gives each ad's row: its features, its state and its messages."""
+class _CompiledExchange(torch.autograd.Function):
+    """`exchange` and its gradient, compiled."""
 
     @staticmethod
     def forward(ctx: Any, state: Tensor, sharpness: Tensor, gate: Tensor, market: Market) -> Tensor:
@@ -90,9 +135,16 @@ class _Exchange(torch.autograd.Function):
         return torch.from_numpy(work.ads[:m])
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         market, work, sharpness, gate = ctx.given
-        to_ads, back = gradients[0].numpy().copy(), (gate[LANES:] * LOG_SUM_SCALE.T).T.copy()
-        to_sharpness, to_logits = kernels.exchange_back(market, work, sharpness, back, to_ads)
-        to_gate = work.types[: len(to_logits), : 2 * LANES].T @ to_logits
-        return *map(torch.from_numpy, (to_ads[:, PRICES:DEMAND], to_sharpness, to_gate)), None
+        to_rows, n = np.array(gradients[0].numpy(), order="C"), len(market.demand)
+        to_gate, to_total = kernels.back_to_types(market, work, to_rows)
+        to_log_sum = torch.from_numpy(to_gate) @ torch.from_numpy(gate[LANES:]).T
+        to_total += to_log_sum.numpy() * LOG_SUM_SCALE
+        to_sharpness = kernels.back_to_ads(market, work, sharpness, to_rows, to_total)
+        return (
+            torch.from_numpy(to_rows[:, PRICES:DEMAND]),
+            torch.from_numpy(to_sharpness[0]),
+            torch.from_numpy(work.types[:n, : 2 * LANES]).T @ torch.from_numpy(to_gate),
+            None,
+        )

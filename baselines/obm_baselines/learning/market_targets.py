@@ -80,8 +80,10 @@ def play_steps(
 
     `probes` has a uniform draw from 0 to `PROBE_EVERY` for each row. One below 1 picks an ad.
     """
-    arrivals, count, truth, left, demand, estimates = history[:6]
-    pricer = new_pricer(weights, edges)
+    pricer, (arrivals, count, truth, left, demand, estimates) = (
+        new_pricer(weights, edges),
+        history[:6],
+    )
     refresh, corrects = -(-len(arrivals) // (count * PASSES)), demand.shape[1] > 0
     later = forecast_from(edges, first, demand[first * count])
     for step in range(first, end):

@@ -18,6 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from obm_baselines.agents.learned.market import Market, edges_of, joined, market_of
 from obm_baselines.agents.learned.pace import QUICK_ROUNDS, cut, is_quick, pass_seconds
 from obm_baselines.learning import market_targets as rollouts
+from obm_baselines.learning.market_network import edge_ends
 from obm_gym import Instance, sample_arrivals
 from obm_gym.compiled import spans
 from obm_gym.core import arrivals_for, as_family
@@ -178,9 +179,7 @@ def _loss(logits: Tensor, batch: Batch) -> Tensor:
     targets, ad_weights, type_weights, discards = map(torch.from_numpy, batch[1:])
     entropy = binary_cross_entropy_with_logits(logits, targets, ad_weights, reduction="sum")
 
-    market = batch.market
-    ads = torch.from_numpy(np.repeat(np.arange(len(market.ads)), np.diff(market.starts)))
-    types, links = torch.from_numpy(market.types.astype(np.int64)), torch.from_numpy(market.links)
+    (ads, types), links = edge_ends(batch.market), torch.from_numpy(batch.market.links)
 
     def by_type(values: Tensor) -> Tensor:
         return torch.zeros(len(discards)).scatter_add(0, types, values)

@@ -1,4 +1,7 @@
-"""The network of learning/market_network.py, compiled: a round, its gradient, and whole passes."""
+"""The network, compiled: a round of messages, its gradient, and whole passes.
+
+learning/market_network.py is the definition, with the formulas.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +10,7 @@ from numba.extending import register_jitable
 
 from obm_gym.compiled import count_work, kernel, signed, unsigned
 
-from .lanes import LANES, exp, inner, larger, load, log, product, sigmoid, store
+from .lanes import LANES, add_product, exp, inner, larger, load, log, sigmoid, store
 from .market import Edges, Forecast, Market, add_state, empty_market, forecast_from
 from .pace import Weights
 
@@ -63,16 +66,7 @@ def base_of(beta: Any, price: Any, links: np.ndarray, edge: int) -> Any:
 def exchange(
     market: Market, work: Work, sharpness: np.ndarray, gate: np.ndarray, asked: int
 ) -> None:
-    """From the ads' states to the messages of the ads in rows `work.asked[:asked]`.
-
-    In each channel, type i splits its demand among its ads and the discard by a softmax,
-
-        share_ij = exp(beta (w_ij - price_j) + bias_j) / Z_i,
-
-    in which the discard's term is 1, and weights are in units of the type's heaviest. The flow on
-    an edge is share_ij x demand_i x a learned gate from 0 to 2. An ad's three messages are its
-    total flow for each match left, and the means of share_ij and of w_ij, weighted by the flows.
-    """
+    """From the ads' states to the messages of the ads in rows `work.asked[:asked]`."""
     m, n, _ = market.sizes
     ads, types, terms, links, starts = work.ads, work.types, work.terms, market.links, market.starts
     beta = sharpened(sharpness)
@@ -94,7 +88,8 @@ def exchange(
         store(types, i, 0, load(market.type_features, i, 0))
         store(types, i, LOG_SUM, log(total) * load(LOG_SUM_SCALE, 0, 0))
         store(types, i, INVERSE, 1 / total)
-    product(types, gate, types, signed(GATE), n, -np.inf, False)
+        store(types, i, GATE, 0.0)
+    add_product(types, gate, types, signed(GATE), n, -np.inf)
     for i in range(unsigned(n)):
         logit = load(types, i, GATE)
         opening = 1 + logit / (2 + larger(logit, 0 - logit))  # from 0 to 2
@@ -117,52 +112,66 @@ def exchange(
 
 
 @kernel
-def exchange_back(market: Market, work: Work, sharpness: Any, gate: Any, to_ads: Any) -> tuple:
-    """The chain rule through `exchange`. `to_x` is the loss's gradient with respect to x.
+def back_to_types(market: Market, work: Work, to_rows: np.ndarray) -> tuple[Any, Any]:
+    """The first half of the chain rule. `to_x` is the loss's gradient with respect to x.
 
-    It adds those of prices and biases to `to_ads`, and returns those of the sharpness and of each
-    type's gate logits. `gate` has the rows that read log Z, transposed.
+    Returns those of each type's gate logits, and of its log Z by way of the shares alone. In
+    `to_rows`, those of the three messages are replaced by those of the three `work.sums`.
     """
-    types, starts, links, beta = work.types, market.starts, market.links, sharpened(sharpness)
-    to_types, to_shares = np.zeros((len(types), 2 * LANES), np.float32), np.empty_like(work.terms)
-    for j in range(len(to_ads)):
+    types, starts, n = work.types, market.starts, len(market.demand)
+    to_gate, to_total = np.zeros((n, LANES), np.float32), np.zeros((n, LANES), np.float32)
+    for j in range(len(to_rows)):
         demand, scale = load(work.sums, j, 0), market.ad_scales[j, 1]
-        inverse, to_payment = 1 / (demand + LEAST_DEMAND), 2 * load(to_ads, j, PAYMENT)
-        to_squares = 2 * load(to_ads, j, SHARE) * inverse
+        inverse, to_payment = 1 / (demand + LEAST_DEMAND), 2 * load(to_rows, j, PAYMENT)
+        to_squares = 2 * load(to_rows, j, SHARE) * inverse
         to_paid = to_payment / (load(work.sums, j, 2 * LANES) + LEAST_DEMAND)
-        to_demand = load(to_ads, j, DEMAND) * (0.5 * scale) / (demand * scale + LEAST_DEMAND)
+        to_demand = load(to_rows, j, DEMAND) * (0.5 * scale) / (demand * scale + LEAST_DEMAND)
         to_demand = to_demand - (to_squares * load(work.sums, j, LANES) + to_payment) * inverse
+        store(to_rows, j, DEMAND, to_demand)
+        store(to_rows, j, SHARE, to_squares)
+        store(to_rows, j, PAYMENT, to_paid)
         for e in range(unsigned(starts[j]), unsigned(starts[j + 1])):
             i = market.types[e]
             share = load(work.terms, e, 0) * load(types, i, INVERSE) + FLOOR
-            to_flow = to_demand + to_squares * share + to_paid * links[e, 2]
-            to_share = (to_flow + to_squares * share) * load(types, i, RATE)
-            store(to_shares, e, 0, to_share)
-            # A type's row gathers those of the logs of its gate and of its Z.
-            store(to_types, i, 0, load(to_types, i, 0) + share * load(types, i, RATE) * to_flow)
-            store(to_types, i, LANES, load(to_types, i, LANES) - share * to_share)
-    for i in range(len(market.demand)):
+            flow = share * load(types, i, RATE)
+            to_flow = to_demand + to_squares * share + to_paid * market.links[e, 2]
+            store(to_gate, i, 0, load(to_gate, i, 0) + flow * to_flow)
+            store(to_total, i, 0, load(to_total, i, 0) - flow * (to_flow + to_squares * share))
+    for i in range(n):
         logit = load(types, i, GATE)
-        size = (2 + larger(logit, 0 - logit)) * (1 + larger(logit, 0.0))
-        store(to_types, i, 0, load(to_types, i, 0) / size)
-    product(to_types, gate, to_types, signed(LANES), len(market.demand), -np.inf, True)
+        size = 2 + larger(logit, 0 - logit)
+        store(to_gate, i, 0, load(to_gate, i, 0) * 2 / (size * (2 + 2 * larger(logit, 0.0))))
+    return to_gate, to_total
 
-    to_sharpness = np.zeros_like(sharpness)
-    for j in range(len(to_ads)):
+
+@kernel
+def back_to_ads(
+    market: Market, work: Work, sharpness: np.ndarray, to_rows: np.ndarray, to_total: np.ndarray
+) -> np.ndarray:
+    """The second half: adds those of prices and biases to `to_rows`, and returns sharpness's."""
+    types, starts, links, beta = work.types, market.starts, market.links, sharpened(sharpness)
+    to_beta, result = 0 * beta, np.empty((1, LANES), np.float32)
+    for j in range(len(to_rows)):
+        to_demand, to_paid = load(to_rows, j, DEMAND), load(to_rows, j, PAYMENT)
+        to_squares = 2 * load(to_rows, j, SHARE)
         price = sigmoid(load(work.ads, j, PRICES) + market.ad_scales[j, 0])
-        to_bias, by_weight, by_price = load(to_ads, j, BIASES), 0 * beta, 0 * beta
+        to_bias, by_weight, by_price = 0 * beta, 0 * beta, 0 * beta
         for e in range(unsigned(starts[j]), unsigned(starts[j + 1])):
             i = market.types[e]
             share = load(work.terms, e, 0) * load(types, i, INVERSE) + FLOOR
-            to_power = share * (load(to_shares, e, 0) + load(to_types, i, LANES))
+            to_share = (to_demand + to_squares * share + to_paid * links[e, 2]) * load(
+                types, i, RATE
+            )
+            to_power = share * (to_share + load(to_total, i, 0))
             to_bias += to_power
             to_power = to_power * POWER / base_of(beta, beta * price, links, e)
             by_weight += to_power * links[e, 0]
             by_price += to_power * links[e, 1]
-        store(to_sharpness, 0, 0, load(to_sharpness, 0, 0) + (by_weight - by_price * price) * beta)
-        store(to_ads, j, BIASES, to_bias)
-        store(to_ads, j, PRICES, load(to_ads, j, PRICES) - by_price * beta * price * (1 - price))
-    return to_sharpness[0], to_types[: len(market.demand), :LANES]
+        to_beta += by_weight - by_price * price
+        store(to_rows, j, BIASES, load(to_rows, j, BIASES) + to_bias)
+        store(to_rows, j, PRICES, load(to_rows, j, PRICES) - by_price * beta * price * (1 - price))
+    store(result, 0, 0, to_beta * beta)
+    return result
 
 
 class Pricer(NamedTuple):
@@ -187,10 +196,13 @@ def price_state(pricer: Pricer, forecast: Forecast, left: Any, wanted: Any, out:
     market.sizes[:] = 0
     add_state(market, edges, forecast, left)
     m, ads, rounds = market.sizes[0], work.ads, len(weights.gate)
+    for j in range(m + -m % 8):
+        for column in range(0, COLUMNS, LANES):
+            store(ads, j, column, 0.0)
     for j in range(m):
         store(ads, j, 0, load(market.ad_features, j, 0))
         work.asked[j] = j
-    product(ads, weights.start, ads, signed(PRICES), m, -np.inf, False)
+    add_product(ads, weights.start, ads, signed(PRICES), m, -np.inf)
     asked = m
     for k in range(rounds):
         # An ad's update reaches other ads only in the next round. So the last round skips the
@@ -204,8 +216,11 @@ def price_state(pricer: Pricer, forecast: Forecast, left: Any, wanted: Any, out:
         for j in range(asked if asked < m else 0):
             for column in range(0, COLUMNS, LANES):
                 store(ads, j, column, load(ads, work.asked[j], column))
-        product(ads, weights.hidden[k], work.hidden, signed(0), asked, 0.0, False)
-        product(work.hidden, weights.out[k], ads, signed(PRICES), asked, -np.inf, True)
+        for j in range(asked + -asked % 8):
+            for column in range(0, work.hidden.shape[1], LANES):
+                store(work.hidden, j, column, 0.0)
+        add_product(ads, weights.hidden[k], work.hidden, signed(0), asked, 0.0)
+        add_product(work.hidden, weights.out[k], ads, signed(PRICES), asked, -np.inf)
     for ad in range(len(wanted)):
         out[0, ad], out[1, ad] = WORTHLESS, 0.0
     for k in range(asked):

@@ -35,15 +35,19 @@ def exp(value: Any) -> Any:
 
 
 @inner
-def product(
-    inputs: Any, matrix: Any, out: Any, first: int, rows: int, floor: float, adds: bool
+def add_product(
+    inputs: np.ndarray, matrix: np.ndarray, out: np.ndarray, first: int, rows: int, floor: float
 ) -> None:
-    """Write `inputs @ matrix` into `rows` rows of `out` from column `first` on, or add it there.
+    """Add `inputs @ matrix` to `rows` rows of `out`, from column `first` on.
 
     Sums below `floor` are raised to it. Both arrays need room for `rows` rounded up to eight.
     """
-    own, terms = out[:rows, first : first + matrix.shape[1]], inputs[:rows, : len(matrix)].copy()
-    own[:] = np.maximum(terms @ matrix + np.where(adds, own, 0), floor)
+    for row in range(rows):
+        for column in range(matrix.shape[1]):
+            total = out[row, first + column]
+            for k in range(len(matrix)):
+                total += inputs[row, k] * matrix[k, column]
+            out[row, first + column] = max(total, floor)
 
 
 larger, log = np.maximum, np.log
@@ -73,7 +77,7 @@ if COMPILING and _simd_works():
     from obm_baselines.agents.learned import simd
 
     inner, load, store, larger = simd.inner, simd.load, simd.store, simd.larger
-    exp, log, product = simd.exp, simd.log, simd.product
+    exp, log, add_product = simd.exp, simd.log, simd.add_product
 
 
 @inner

@@ -14,7 +14,6 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.cpython.unsafe.tuple import tuple_setitem
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from obm_gym.compiled import helper, kernel
@@ -139,22 +138,34 @@ def log(value: Any) -> Any:
 
 
 @inner(forceinline=False)
-def product(
-    inputs: Any, matrix: Any, out: Any, first: int, rows: int, floor: float, adds: bool
+def add_product(
+    inputs: np.ndarray, matrix: np.ndarray, out: np.ndarray, first: int, rows: int, floor: float
 ) -> None:
-    """Eight rows at a time. Their sums are a tuple, so that they stay in registers."""
-    zero = 0 * load(matrix, 0, 0)
+    """Eight rows at a time, in eight variables, so that their sums stay in registers."""
     for r in range(0, rows, 8):
         for column in range(0, matrix.shape[1], LANES):
-            sums = (zero, zero, zero, zero, zero, zero, zero, zero)
-            for j in range(8):
-                sums = tuple_setitem(sums, j, load(out, r + j, first + column) if adds else zero)
+            at = first + column
+            a, b, c = load(out, r, at), load(out, r + 1, at), load(out, r + 2, at)
+            d, e, f = load(out, r + 3, at), load(out, r + 4, at), load(out, r + 5, at)
+            g, h, row = load(out, r + 6, at), load(out, r + 7, at), np.uint64(r)
             for k in range(np.uint64(len(matrix))):
-                for j in range(8):
-                    term = load(matrix, k, column) * inputs[np.uint64(r + j), k]
-                    sums = tuple_setitem(sums, j, sums[j] + term)
-            for j in range(8):
-                store(out, r + j, first + column, larger(sums[j], floor))
+                weights = load(matrix, k, column)
+                a += weights * inputs[row, k]
+                b += weights * inputs[row + np.uint64(1), k]
+                c += weights * inputs[row + np.uint64(2), k]
+                d += weights * inputs[row + np.uint64(3), k]
+                e += weights * inputs[row + np.uint64(4), k]
+                f += weights * inputs[row + np.uint64(5), k]
+                g += weights * inputs[row + np.uint64(6), k]
+                h += weights * inputs[row + np.uint64(7), k]
+            store(out, r, at, larger(a, floor))
+            store(out, r + 1, at, larger(b, floor))
+            store(out, r + 2, at, larger(c, floor))
+            store(out, r + 3, at, larger(d, floor))
+            store(out, r + 4, at, larger(e, floor))
+            store(out, r + 5, at, larger(f, floor))
+            store(out, r + 6, at, larger(g, floor))
+            store(out, r + 7, at, larger(h, floor))
 
 
 @kernel
