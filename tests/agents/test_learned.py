@@ -1,6 +1,5 @@
 """The agent that ships with the package, which needs no torch."""
 
-import json
 import pickle
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 
 from obm_baselines import make_agent
-from obm_baselines.agents.learned import lanes, simd
+from obm_baselines.agents.learned import lanes
 from obm_baselines.agents.learned.agent import SHIPPED
 from obm_baselines.agents.learned.market import edges_of, forecast_from
 from obm_baselines.experiments.plan import Plan, Settings
@@ -29,36 +28,15 @@ def test_the_functions_of_lanes_agree_with_numpy():
     @numba.njit
     def apply(values, out):
         for row in range(len(values)):
-            value = lanes.load(values, row, 0)
-            lanes.store(out, row, 0, lanes.exp(value))
-            lanes.store(out, row, 8, lanes.log(lanes.exp(value)))
+            for c in range(8):
+                out[row, c] = lanes.exp(values[row, c])
+                out[row, 8 + c] = lanes.log(lanes.exp(values[row, c]))
 
     values = np.linspace(-19, 39, 400, dtype=np.float32).reshape(-1, 8)
     out = np.empty((len(values), 16), np.float32)
     apply(values, out)
     assert out[:, :8] == pytest.approx(np.exp(values), rel=2e-5)
     assert out[:, 8:] == pytest.approx(values, abs=3e-5)
-
-
-def test_without_vector_instructions_it_warns_and_plays_the_same():
-    spec = "random:n=6,m=4,p=0.6,weights=exponential,horizon=7"
-    program = f"""
-import json, sys
-sys.modules["obm_baselines.agents.learned.simd"] = None
-from obm_baselines import make_agent
-print(json.dumps(make_agent("learned", "{spec}").prices().tolist()))
-"""
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "without vector instructions (ModuleNotFoundError" in done.stderr
-    expected = make_agent("learned", spec).prices()
-    assert np.array(json.loads(done.stdout)) == pytest.approx(expected, rel=1e-3)
-
-
-def test_vector_instructions_that_give_wrong_values_are_not_used(monkeypatch):
-    assert lanes.load is simd.load
-    monkeypatch.setattr(simd, "round_trip", lambda values: values.fill(0))
-    with pytest.warns(UserWarning, match="wrong values"):
-        assert not lanes._simd_works()
 
 
 @pytest.mark.parametrize("seed", [2, 3, 4, 7])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from obm_baselines.agents.learned import kernels
-from obm_baselines.agents.learned.kernels import DEMAND, LEAST_DEMAND, LOG_SUM_SCALE, POWER, PRICES
+from obm_baselines.agents.learned.kernels import DEMAND, LOG_SUM_SCALE, POWER, PRICES
 from obm_baselines.agents.learned.lanes import LANES
 from obm_baselines.agents.learned.market import Market
 from obm_baselines.agents.learned.pace import QUICK_ROUNDS, ROUNDS, Weights
@@ -20,6 +20,7 @@ from obm_gym.core.law import ArrivalLaw
 
 STATE = 3 * LANES
 ANSWER = 2 * LANES
+LEAST_DEMAND = float(kernels.LEAST_DEMAND)
 
 
 def corrected_demand(law: ArrivalLaw, counts: Any, steps: Any, strength: float | None) -> Any:
@@ -130,21 +131,18 @@ class _CompiledExchange(torch.autograd.Function):
         m, work = len(state), kernels.empty_work(market, 0)
         work.ads[:m, :LANES] = market.ad_features
         work.ads[:m, PRICES:DEMAND] = state.detach().numpy()
-        ctx.given = (market, work, sharpness.detach().numpy()[None], gate.detach().numpy().copy())
-        kernels.exchange(*ctx.given, m)
+        ctx.given = (market, work, gate.detach().clone())
+        kernels.exchange(market, work, sharpness.detach().numpy(), gate.detach().numpy(), m)
         return torch.from_numpy(work.ads[:m])
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        market, work, sharpness, gate = ctx.given
-        to_rows, n = np.array(gradients[0].numpy(), order="C"), len(market.demand)
-        to_gate, to_total = kernels.back_to_types(market, work, to_rows)
-        to_log_sum = torch.from_numpy(to_gate) @ torch.from_numpy(gate[LANES:]).T
-        to_total += to_log_sum.numpy() * LOG_SUM_SCALE
-        to_sharpness = kernels.back_to_ads(market, work, sharpness, to_rows, to_total)
-        return (
-            torch.from_numpy(to_rows[:, PRICES:DEMAND]),
-            torch.from_numpy(to_sharpness[0]),
-            torch.from_numpy(work.types[:n, : 2 * LANES]).T @ torch.from_numpy(to_gate),
-            None,
-        )
+        (market, work, gate), to_rows = ctx.given, gradients[0].contiguous().clone()
+        to_gate, to_total = torch.zeros(2, len(market.demand), LANES, dtype=torch.float32)
+        to_sharpness = to_rows.new_zeros(LANES)
+        to = np.empty_like(work.terms), to_gate.numpy(), to_total.numpy(), to_sharpness.numpy()
+        kernels.back_to_types(market, work, to_rows.numpy(), to)
+        to_total += to_gate @ gate[LANES:].T * torch.from_numpy(LOG_SUM_SCALE)
+        kernels.back_to_ads(market, work, to_rows.numpy(), to)
+        inputs = torch.from_numpy(work.types[: len(to_gate), : 2 * LANES])
+        return to_rows[:, PRICES:DEMAND], to_sharpness, inputs.T @ to_gate, None

@@ -28,7 +28,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from obm_baselines.agents.learned.kernels import Pricer, new_pricer, price_state
-from obm_baselines.agents.learned.lanes import inner
 from obm_baselines.agents.learned.market import Edges, edges_of, forecast_from, is_last, most_money
 from obm_baselines.agents.learned.pace import Weights
 from obm_baselines.learning.market_network import corrected_demand
@@ -117,7 +116,7 @@ def play_steps(
                 history.targets[row, ad] -= gain * live * PROBE_EVERY * refresh
 
 
-@inner(forceinline=False)
+@helper
 def _estimate(pricer: Pricer, forecast: Any, left: np.ndarray, out: np.ndarray) -> None:
     """`price_state` of every ad that has something left, with prices in place of the logits."""
     price_state(pricer, forecast, left, left, out)

@@ -1,85 +1,108 @@
-"""Arithmetic on *lanes*: eight numbers, one for each channel of the network, as one value.
+"""Kernels in which a loop over the eight *lanes*, the network's channels, is one instruction.
 
-The plain functions here are the definition, and in them a value is an array. Those of `simd` are
-far faster, and replace them wherever they work.
+They are plain loops over float32 numbers, so they give the same results wherever the compiler
+leaves them as loops.
 """
 
-import os
-import warnings
 from typing import Any
 
+import numba
 import numpy as np
+from numba.core.compiler import Compiler
 
-from obm_gym.compiled import COMPILING, kernel
+from obm_gym.compiled import helper, unsigned
 
 LANES = 8
-inner: Any = kernel  # compiles a function that works on lanes
+SET, ADD, RELU = range(3)  # what `product` does with its result
+LN2, ROOT_2 = np.float32(np.log(2)), np.float32(np.sqrt(2))
+PER_LN2 = np.float32(1 / np.log(2))
+NO_FRACTION = np.float32(1.5 * 2**23)  # a float32 this large is a whole number
 
 
-@inner
-def load(array: np.ndarray, row: int, column: int) -> Any:
-    """Eight entries of a row of a C-ordered float32 matrix, from `column` on."""
-    return array[row, column : column + LANES].astype(np.float64)
+class _Vectorizing(Compiler):
+    """numba vectorizes only long loops. LLVM's SLP pass does short ones, if no arrays overlap."""
+
+    def compile_extra(self, function: Any) -> Any:
+        usual, numba.config.SLP_VECTORIZE = numba.config.SLP_VECTORIZE, 1
+        self.state.flags.noalias = True
+        try:
+            return super().compile_extra(function)
+        finally:
+            numba.config.SLP_VECTORIZE = usual
 
 
-@inner
-def store(array: np.ndarray, row: int, column: int, value: Any) -> None:
-    """Write what `load` reads. A number goes to all eight."""
-    array[row, column : column + LANES] = value
+def vectorized(function: Any, **options: Any) -> Any:
+    """A `helper` whose decimal literals are float32, and that may fuse a product and a sum.
 
-
-@inner
-def exp(value: Any) -> Any:
-    """e^value, with the value kept from -20 to 40 so that no sum overflows."""
-    return np.exp(np.minimum(np.maximum(value, -20.0), 40.0))
-
-
-@inner
-def add_product(
-    inputs: np.ndarray, matrix: np.ndarray, out: np.ndarray, first: int, rows: int, floor: float
-) -> None:
-    """Add `inputs @ matrix` to `rows` rows of `out`, from column `first` on.
-
-    Sums below `floor` are raised to it. Both arrays need room for `rows` rounded up to eight.
+    What it writes through one argument, it must not reach through another.
     """
-    for row in range(rows):
-        for column in range(matrix.shape[1]):
-            total = out[row, first + column]
-            for k in range(len(matrix)):
-                total += inputs[row, k] * matrix[k, column]
-            out[row, first + column] = max(total, floor)
+    code = function.__code__
+    literals = tuple(np.float32(each) if type(each) is float else each for each in code.co_consts)
+    function.__code__ = code.replace(co_consts=literals)
+    return helper(function, pipeline_class=_Vectorizing, fastmath={"contract"}, **options)
 
 
-larger, log = np.maximum, np.log
+def inlined(function: Any) -> Any:
+    """The same for a function of one lane, which `vectorized` ones call."""
+    return vectorized(function, forceinline=True)
 
 
-def _simd_works() -> bool:
-    try:
-        if os.environ.get("OBM_GYM_PLAIN_LANES"):
-            raise RuntimeError("OBM_GYM_PLAIN_LANES is set")
-        from obm_baselines.agents.learned.simd import round_trip
-
-        values = np.arange(LANES, dtype=np.float32)[None]
-        round_trip(values)
-        if not np.allclose(values, np.arange(LANES), atol=1e-4):
-            raise RuntimeError("they gave wrong values")
-    except Exception as error:  # a new numba may break them in any way
-        warnings.warn(
-            f"The agent `learned` and its training run without vector instructions ({error!r}). "
-            "They are many times slower, and round differently. They work with numba 0.68.",
-            stacklevel=2,
-        )
-        return False
-    return True
+@inlined
+def _power_of_two(whole: Any) -> Any:
+    return np.int32((np.int32(whole) + 127) << 23).view(np.float32)
 
 
-if COMPILING and _simd_works():
-    from obm_baselines.agents.learned import simd
+@inlined
+def exp(value: Any) -> Any:
+    """To five digits: e^v = 2^k e^x, with k whole and e^x from its Taylor series.
 
-    inner, load, store, larger = simd.inner, simd.load, simd.store, simd.larger
-    exp, log, add_product = simd.exp, simd.log, simd.add_product
+    The value is kept from -20 to 40, so that no sum overflows.
+    """
+    power = min(max(value, -20.0), 40.0) * PER_LN2
+    whole = (power + NO_FRACTION) - NO_FRACTION
+    x = (power - whole) * LN2
+    square = x * x
+    series = 1.0 + x + square * (1 / 2 + x * (1 / 6) + square * (1 / 24 + x * (1 / 120)))
+    return series * _power_of_two(whole)
 
 
-@inner
+@inlined
+def log(value: Any) -> Any:
+    """To five places: log(2^k r) = k log 2 + 2 atanh((r - 1) / (r + 1)), with r near 1."""
+    whole = np.float32(np.int32((np.float32(value * ROOT_2).view(np.int32) >> 23) - 127))
+    rest = value * _power_of_two(0.0 - whole)
+    x = (rest - 1.0) / (rest + 1.0)
+    square = x * x
+    return whole * LN2 + x * (2.0 + square * (2 / 3 + square * (2 / 5)))
+
+
+@inlined
 def sigmoid(value: Any) -> Any:
-    return 1 / (1 + exp(0 - larger(value, -20.0)))
+    return 1.0 / (1.0 + exp(0.0 - max(value, -20.0)))
+
+
+@vectorized
+def product(
+    inputs: Any, matrix: Any, mode: int, out: Any, first: int, rows: int, sums: Any
+) -> None:
+    """Put `inputs @ matrix` in `rows` rows of `out`, from column `first` on.
+
+    It takes eight rows at a time, so that their 64 `sums` stay in registers. Both arrays need room
+    for `rows` rounded up to eight.
+    """
+    floor = 0.0 if mode == RELU else np.float32(-np.inf)
+    for top in range(unsigned(0), unsigned(rows), unsigned(8)):
+        for column in range(unsigned(0), unsigned(matrix.shape[1]), unsigned(LANES)):
+            at = unsigned(first) + column
+            for r in range(8):
+                for c in range(LANES):
+                    before = out[top + unsigned(r), at + unsigned(c)]
+                    sums[LANES * r + c] = before if mode == ADD else 0.0
+            for k in range(unsigned(len(matrix))):
+                for r in range(8):
+                    for c in range(LANES):
+                        weight = matrix[k, column + unsigned(c)]
+                        sums[LANES * r + c] += weight * inputs[top + unsigned(r), k]
+            for r in range(8):
+                for c in range(LANES):
+                    out[top + unsigned(r), at + unsigned(c)] = max(sums[LANES * r + c], floor)
