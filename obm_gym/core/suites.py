@@ -57,11 +57,11 @@ _SHIFT = {
     "triangle-100": ("triangular:n=100", "sorted:by=degree"),
     "adwords-20": ("triangular:n=20,budgets=100,horizon=2000", "sorted:by=degree"),
 }
-SUITES = {
+SUITES: dict[str, dict[str, Any]] = {
     "small-v1": _SMALL,
     "standard-v1": _SMALL | _LARGE,
     "hard-v1": _HARD,
-    "shift-v1": {name: spec for name, (spec, _) in _SHIFT.items()},
+    "shift-v1": _SHIFT,
 }
 
 
@@ -77,6 +77,5 @@ def suite(name: str = "standard-v1", *, arrivals: bool = False) -> dict[str, Any
         Each instance's spec, or that pair, by its short name.
     """
     specs = SUITES[one_of("suite", name, SUITES)]
-    if arrivals:
-        return dict(_SHIFT) if name == "shift-v1" else {k: (v, None) for k, v in specs.items()}
-    return dict(specs)
+    pairs = {key: each if isinstance(each, tuple) else (each, None) for key, each in specs.items()}
+    return pairs if arrivals else {key: spec for key, (spec, _) in pairs.items()}

@@ -296,13 +296,10 @@ def hint_if_slow(agent: Agent, seconds: float) -> None:
 @kernel
 def _squared_matches(edges: np.ndarray, n_edges: int) -> np.ndarray:
     """For each edge, the sum over episodes of the square of its matches."""
-    squares, uses = np.zeros(n_edges), np.zeros(n_edges)
+    squares, uses = np.zeros((2, n_edges + 1))  # the last entry is for NO_EDGE
     for episode in edges:
         for edge in episode:
-            if edge >= 0:
-                squares[edge] += 2 * uses[edge] + 1
-                uses[edge] += 1
-        for edge in episode:
-            if edge >= 0:
-                uses[edge] = 0
-    return squares
+            squares[edge] += 2 * uses[edge] + 1
+            uses[edge] += 1
+        uses[episode] = 0
+    return squares[:-1]

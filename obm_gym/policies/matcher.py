@@ -11,6 +11,7 @@ from obm_gym import storage
 from obm_gym.core import start
 from obm_gym.core.keys import coin_key, episode_keys, seed_key, step_noise
 from obm_gym.core.state import amounts_left, fits, spend
+from obm_gym.core.step import legal_masks
 from obm_gym.envs.common import decoded, encoded
 from obm_gym.errors import outside_space, whole_number
 from obm_gym.policies.adapters import Adapter, as_agent
@@ -137,7 +138,8 @@ class Matcher:
             action, self._memory = agent.choose(turn).item(), turn.memory
             return action
         self._state.steps[0] = self.steps
-        shown = agent.observer.show(self._state, turn._masks(self.instance.n_ads))
+        masks = legal_masks(self.instance.problem, self._state) & ~np.append(self._paused, False)
+        shown = agent.observer.show(self._state, masks)
         answer, self._memory = agent.answer(shown, 1, self._memory)
         return (chosen_actions(answer, turn.noise) if answer.ndim > 1 else answer).item()
 

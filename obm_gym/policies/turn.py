@@ -102,6 +102,9 @@ class Turn:
     def observations(self, observer: Observer | None = None, member: int = 0) -> dict[str, Any]:
         """The turn as a batch of the env's observations, in fresh arrays."""
         observer, state = observer or Observer(as_family(self.instance)), self.state()
+        masks = np.zeros((len(self), observer.m + 1), np.int8)
+        masks[self.rows, self.ads] = 1
+        masks[:, -1] = 1 if self.may_discard is None else self.may_discard
         if observer.family.padded:
             idle = self.impressions == self.instance.n_impressions
             state = state._replace(
@@ -109,14 +112,7 @@ class Turn:
                 available=padded_to(self.available, observer.m),
                 stock=None if self.stock is None else padded_to(self.stock, observer.m),
             )
-        state = state._replace(members=np.full(len(self), member))
-        return observer.show(state, self._masks(observer.m))
-
-    def _masks(self, m: int) -> np.ndarray:
-        masks = np.zeros((len(self), m + 1), np.int8)
-        masks[self.rows, self.ads] = 1
-        masks[:, -1] = 1 if self.may_discard is None else self.may_discard
-        return masks
+        return observer.show(state._replace(members=np.full(len(self), member)), masks)
 
 
 def without_padding(instance: Instance, observation: Any) -> tuple[Any, int]:
