@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 from scipy.stats import multinomial
 
 from obm_gym import Instance, load_instance, offline_bound, sample_arrivals
-from obm_gym.ceilings.hindsight import matching, offline
+from obm_gym.ceilings.hindsight import offline, transport
 from oracles import VERA_BANERJEE, brute_hindsight, mixed_instance
 
 
@@ -66,15 +66,19 @@ def test_any_first_prices_lead_to_a_best_matching(seed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(2, 30, 2)
     dense = np.outer(rng.random(n), rng.random(m)).round(1 + seed % 3) * (rng.random((n, m)) < 0.5)
-    instance, prices, matched = Instance(dense), rng.random(m) * (seed % 4) / 2, np.empty(n, int)
-    starts, stops = instance.indptr[:-1].copy(), instance.indptr[1:].copy()
-    ads, weights = instance.edge_ads.copy(), instance.edge_weights.copy()
-    matching.match_heaviest(matching.Bidders(starts, stops, ads, weights), prices, matched)
-    edges, best = matched[matched >= 0], dense[linear_sum_assignment(dense, maximize=True)].sum()
-    assert (instance.edge_impressions[edges] == np.flatnonzero(matched >= 0)).all()
-    assert len(set(ads[edges])) == len(edges)
-    assert weights[edges].sum() == pytest.approx(best)
-    assert prices.sum() + (dense - prices).max(axis=1).clip(0).sum() == pytest.approx(best)
+    instance, prices = Instance(dense), rng.random(m) * (seed % 4) / 2
+    counts, room = (rng.integers(1, 2 + 3 * (seed > 5), size) for size in (n, m))
+    graph = (instance.indptr, instance.edge_impressions, instance.edge_ads, instance.edge_weights)
+    graph, flow = tuple(part.copy() for part in graph), np.zeros(instance.n_edges, np.int64)
+    transport.bid(graph, counts, room, prices, flow)
+    transport.lower_prices(graph, counts, room, prices, flow)
+    copies, taken = dense.repeat(counts, 0).repeat(room, 1), instance.matrix(flow)
+    best = copies[linear_sum_assignment(copies, maximize=True)].sum()
+    assert flow.min(initial=0) >= 0
+    assert (taken.sum(axis=1) <= counts).all()
+    assert (taken.sum(axis=0) <= room).all()
+    assert instance.edge_weights @ flow == pytest.approx(best)
+    assert room @ prices + counts @ (dense - prices).max(axis=1).clip(0) == pytest.approx(best)
 
 
 def test_starting_from_the_usual_prices_changes_no_value(monkeypatch):

@@ -9,9 +9,9 @@ import numpy as np
 from obm_gym import limits
 from obm_gym.ceilings.components import edges_offered
 from obm_gym.ceilings.families import MAX_SECONDS, ceiling
-from obm_gym.ceilings.hindsight.matching import Bidders, match_heaviest, match_most
-from obm_gym.ceilings.hindsight.transport import Network, assign_episodes
-from obm_gym.compiled import count_work, kernel, spans, thread_map
+from obm_gym.ceilings.hindsight.matching import match_most
+from obm_gym.ceilings.hindsight.transport import assign_episodes
+from obm_gym.compiled import spans, thread_map
 from obm_gym.core import Episodes, Family, Instance
 from obm_gym.core.step import edge_totals
 from obm_gym.errors import one_of
@@ -100,7 +100,7 @@ def offline_bound(
         solve, size = partial(_relax, source), 50  # enough to pay for a model's first solve
     else:
         edges = None if ties == "random" else _order(instance, ties)
-        prices = _usual_prices(source, edges) if ties == "fastest" else np.zeros(instance.n_ads)
+        prices = _usual_prices(source, edges) if ties == "fastest" else None
         solve = partial(_match, source, edges, prices)
         size = min(size, source.count // 200 + 1) if ties == "random" else size
     rewards, counts = [], np.zeros(instance.n_edges)
@@ -133,50 +133,35 @@ def _arrivals(source: Episodes, span: range) -> np.ndarray:
     return np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
 
 
-def _usual_prices(source: Episodes, edges: Any) -> np.ndarray:
-    """The ads' mean prices in the first episodes, where starting from them pays, or else 0.
+def _usual_prices(source: Episodes, edges: Any) -> np.ndarray | None:
+    """The ads' mean prices in the first episodes, where starting from them pays.
 
     Where many weights are equal, such prices would overrule the order in which ties are broken.
     """
-    instance, (_, ads, weights) = source.instance, edges
-    indptr, mean = instance.arrival_indptr, np.zeros(instance.n_ads)
+    instance, (_, ads, weights), mean = source.instance, edges, None
+    indptr, room = instance.arrival_indptr, np.ones(instance.n_ads, np.int64)
     if instance.supply or source.count < PILOTS or 4 * len(np.unique(weights)) <= len(weights):
-        return mean
+        return None
     for k in range(PILOTS if instance.weighted else 0):
-        types, prices = _arrivals(source, range(k, k + 1))[0], mean.copy()
-        starts, stops = indptr[types], indptr[types + 1]
-        scans = match_heaviest(Bidders(starts, stops, ads, weights), prices, np.empty_like(types))
-        if k == 0 and scans < 8 * (stops - starts).sum() + 10_000:
+        types = _arrivals(source, range(k, k + 1))
+        _, _, prices, scans = assign_episodes(types, (indptr, ads, weights), room, mean)
+        if k == 0 and scans < 8 * np.diff(indptr)[types].sum() + 10_000:
             break
-        mean += (prices - mean) / (k + 1)
+        mean = prices if mean is None else mean + (prices - mean) / (k + 1)
     return mean
 
 
-def _match(
-    source: Episodes, edges: Any, prices: np.ndarray, span: range
-) -> tuple[np.ndarray, np.ndarray]:
+def _match(source: Episodes, edges: Any, prices: Any, span: range) -> tuple[np.ndarray, np.ndarray]:
     """Each episode's best reward, and each edge's uses. With no `edges`, ties are random."""
     instance, types = source.instance, _arrivals(source, span)
-    indptr = instance.arrival_indptr
+    indptr, supply, m = instance.arrival_indptr, instance.supply, instance.n_ads
     order, ads, weights = edges or _order(instance, "random", span.start)
-    if instance.capacities is not None:
-        network = Network(indptr, instance.edge_impressions, ads, weights, instance.capacities)
-        rewards, uses = assign_episodes(types, network)
+    if supply or instance.weighted:
+        room = supply.stock.copy() if supply else np.ones(m, np.int64)
+        rewards, uses, *_ = assign_episodes(types, (indptr, ads, weights), room, prices)
         return rewards, np.bincount(order, uses, len(order))
-    matched = np.empty_like(types)
-    if instance.weighted:
-        _heaviest(Bidders(indptr[types], indptr[types + 1], ads, weights), prices, matched)
-    else:
-        match_most(types, indptr, ads, instance.n_ads, matched)
+    match_most(types, indptr, ads, m, matched := np.empty_like(types))
     return edge_totals(np.append(order, -1)[matched], instance.edge_weights)
-
-
-@kernel
-def _heaviest(rows: Bidders, prices: np.ndarray, matched: np.ndarray) -> None:
-    work = 0
-    for row in range(len(matched)):
-        episode = Bidders(rows.starts[row], rows.stops[row], rows.ads, rows.weights)
-        work = count_work(work, match_heaviest(episode, prices.copy(), matched[row]) + len(prices))
 
 
 def _relax(source: Episodes, span: range) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from obm_gym.ceilings.hindsight.matching import Bidders, match_heaviest
+from obm_gym.ceilings.hindsight.transport import bid
 from obm_gym.compiled import count_work, helper, kernel, unsigned
 
 NEAR, FEATURES = 4, 8  # the first NEAR features multiply the surprise of the edge's own type
@@ -217,21 +217,18 @@ def charge(
 def match_charged(setting: Setting, arrivals: np.ndarray, charges: Any, last_free: Any) -> float:
     """The best reward less charges with hindsight. Records the last step that each ad is free."""
     offsets, if_matched, totals, _ = charges
-    ads, gains = np.empty(offsets[-1], np.int64), np.empty(offsets[-1])
+    flow, gains = np.full(offsets[-1], 0), np.empty(offsets[-1])
+    steps, ads = flow.copy(), flow.copy()
     for step, i in enumerate(arrivals):
         for k in range(offsets[step], offsets[step + 1]):
             edge = setting.indptr[i] + k - offsets[step]
-            ads[k] = setting.ads[edge]
+            steps[k], ads[k] = step, setting.ads[edge]
             gains[k] = setting.weights[edge] + totals[ads[k]] - if_matched[k]
-    matched = np.empty(len(arrivals), np.int64)
-    match_heaviest(Bidders(offsets[:-1], offsets[1:], ads, gains), np.zeros(len(totals)), matched)
-    total = 0.0
-    for j in range(len(last_free)):
-        total, last_free[j] = total - totals[j], len(arrivals)
-    for step in range(len(arrivals)):
-        k = matched[step]
-        if k >= 0:
-            total, last_free[ads[k]] = total + gains[k], step
+    counts, room = np.full(len(arrivals), 1), np.full(len(totals), 1)
+    bid((offsets, steps, ads, gains), counts, room, np.zeros(len(totals)), flow)
+    total, last_free[:] = -totals.sum(), len(arrivals)
+    for k in np.flatnonzero(flow):
+        total, last_free[ads[k]] = total + gains[k], steps[k]
     return total
 
 

@@ -1,210 +1,203 @@
-"""The heaviest assignment of one episode's arrivals to ads with capacities.
+"""The heaviest assignment of one episode's arrivals to ads, which may have capacities.
 
 It is a minimum-cost flow from types to ads, by shortest augmenting paths over the ads alone. A
-path steps from a full ad j to an ad k by moving arrivals that j holds. For each such pair a heap
-has on top the move that loses least, so a search never scans all that an ad holds.
+path steps from a full ad to another by moving arrivals that the first one holds.
+
+A `graph` is (indptr, types, ads, weights), where type i owns edges `indptr[i]` and on.
 """
 
-from typing import NamedTuple
+from heapq import heappop, heappush
+from typing import Any
 
 import numpy as np
 
-from obm_gym.ceilings.hindsight.matching import rise, sink
-from obm_gym.compiled import count_work, helper, kernel
+from obm_gym.compiled import count_work, helper, kernel, signed, unsigned
 
-# Heaps and pairs are rows of one growing pool, linked by their numbers.
-# A move takes arrivals OFF one edge and puts them ONTO another, or drops them if that is -1.
-OFF, ONTO, LEFT, RIGHT = range(4)
-# A pair leads to the ad TARGET, has the move TOP on its heap, and is followed by the pair NEXT.
-TARGET, TOP, NEXT = range(3)
-
-
-class Network(NamedTuple):
-    """The graph. Type i owns edges `indptr[i]` to `indptr[i + 1] - 1`."""
-
-    indptr: np.ndarray
-    types: np.ndarray
-    ads: np.ndarray
-    weights: np.ndarray
-    capacities: np.ndarray
+END, UNLISTED = -1, -2  # in the linked list of the edges on which an ad holds arrivals
+CROWDED = 12  # an ad that holds this many edges for each other ad keeps its moves in heaps
 
 
 @kernel
-def assign_episodes(arrivals: np.ndarray, network: Network) -> tuple[np.ndarray, np.ndarray]:
-    """From (episodes, T) types: each episode's best reward, and each edge's uses over them all.
+def assign_episodes(
+    arrivals: np.ndarray, whole: Any, capacities: np.ndarray, guess: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Solve (episodes, T) types, in the order of first arrival.
 
-    Types are taken in the order of their first arrival.
+    Any `guess` of the ads' prices that is not negative leads to a best assignment, as does None.
+    Returns each one's best reward, each edge's uses, and the last one's prices and edges scanned.
     """
-    indptr, _, ads, weights, _ = network
-    rewards, uses = np.zeros(len(arrivals)), np.zeros(len(ads))
-    counts, flow = np.zeros(len(indptr) - 1, np.int64), np.zeros(len(ads) + 1, np.int64)
-    present, pool = np.empty(arrivals.shape[1], np.int64), np.empty((1024, 4), np.int32)
-    work = 0
+    starts, all_ads, all_weights = whole
+    rewards, uses = np.zeros(len(arrivals)), np.zeros(len(all_ads))
+    places, indptr, work = np.full(len(starts), -1), np.full(arrivals.shape[1] + 1, 0), 0
+    present, counts = indptr.copy(), indptr.copy()
     for row in range(len(arrivals)):
-        size, work = 0, count_work(work, len(ads) + len(network.capacities))
+        n, price = 0, np.zeros(len(capacities)) if guess is None else guess.copy()
         for i in arrivals[row]:
-            present[size] = i
-            size += counts[i] == 0
-            counts[i] += 1
-        order = present[:size]
-        pool = _assign(order, counts, network, flow, pool)
-        for i in order:
-            counts[i] = 0
-            for edge in range(indptr[i], indptr[i + 1]):
-                rewards[row] += weights[edge] * flow[edge]
-                uses[edge] += flow[edge]
-                flow[edge] = 0
-    return rewards, uses
+            if places[i] < 0:
+                present[n], counts[n], places[i], n = i, 0, n, n + 1
+                indptr[n] = indptr[n - 1] + starts[i + 1] - starts[i]
+            counts[places[i]] += 1
+        types, ads = np.empty(indptr[n], np.int64), np.empty(indptr[n], np.int64)
+        weights, flow = np.empty(indptr[n]), np.full(indptr[n], 0)
+        for k, i in enumerate(present[:n]):
+            places[i] = -1
+            shift = unsigned(starts[i] - indptr[k])
+            for e in range(unsigned(indptr[k]), unsigned(indptr[k + 1])):
+                types[e], ads[e], weights[e] = k, all_ads[e + shift], all_weights[e + shift]
+        graph = (indptr, types, ads, weights)
+        scans = bid(graph, counts[:n], capacities, price, flow)
+        if guess is not None:
+            scans += lower_prices(graph, counts[:n], capacities, price, flow)
+        for at in range(len(flow)):
+            if flow[at]:
+                rewards[row] += weights[at] * flow[at]
+                uses[at + starts[present[types[at]]] - indptr[types[at]]] += flow[at]
+        work = count_work(work, scans + len(price))
+    return rewards, uses, price, scans
 
 
 @kernel
-def _assign(
-    order: np.ndarray, counts: np.ndarray, network: Network, flow: np.ndarray, pool: np.ndarray
-) -> np.ndarray:
-    """Fill `flow`, and return the pool, which may have grown. Ad m stands for dropping."""
-    indptr, _, ads, weights, capacities = network
-    m, work = len(capacities), 0
-    room, price, distance = np.append(capacities, 1 << 62), np.zeros(m + 1), np.full(m + 1, np.inf)
-    # Each ad's first pair, and room to look up one ad's pairs by their target.
-    pairs, pair_to = np.full(m + 1, -1), np.full(m + 1, -1)
-    off, onto = np.empty(m + 1, np.int64), np.empty(m + 1, np.int64)  # the move into each ad
-    reached, settled = np.empty(m, np.int64), np.zeros(m + 1, np.bool_)
-    heap, place, used = np.empty(m, np.int64), np.empty(m, np.int64), 0
+def lower_prices(graph: Any, counts: Any, capacities: Any, price: np.ndarray, flow: Any) -> int:
+    """Ads that `bid` left with both room and a price swap sides, and bid for the arrivals."""
+    _, types, ads, weights = graph
+    indptr, order = np.cumsum(np.bincount(ads + 2, minlength=len(price) + 2)), np.empty_like(ads)
+    profit = np.zeros(len(counts))
+    for e, j in enumerate(ads):
+        order[indptr[j + 1]], indptr[j + 1] = e, indptr[j + 1] + 1
+        profit[types[e]] = max(profit[types[e]], weights[e] - price[j])
+    swapped, back = (indptr, ads[order], types[order], weights[order]), flow[order]
+    scans = bid(swapped, capacities * (price > 0), counts, profit, back)
+    price[:] = 0.0
+    for k, e in enumerate(order):
+        flow[e], price[ads[e]] = back[k], max(price[ads[e]], weights[e] - profit[types[e]])
+    return scans
 
-    for root in order:
-        while counts[root]:
-            best, end, off[m], onto[m] = 0.0, m, -1, -1
-            n_reached, size, j, edge, pair = 0, 0, -1, indptr[root], -1
+
+@kernel
+def bid(graph: Any, counts: np.ndarray, capacities: np.ndarray, price: Any, flow: Any) -> int:
+    """Place the arrivals that `flow` leaves out. Returns the number of edges scanned.
+
+    Each bids until it, or one that it displaces, finds room or has no profit left and is dropped.
+    """
+    (indptr, types, ads, weights), m, scans, work = graph, len(price), 0, 0
+    left, room = counts.copy(), capacities.copy()
+    first, link, filed = np.full(m, END), np.full(len(ads), UNLISTED), np.full(m, -1)
+    for edge in range(len(flow)):
+        if flow[edge]:
+            link[edge], first[ads[edge]] = first[ads[edge]], edge
+            left[types[edge]] -= flow[edge]
+            room[ads[edge]] -= flow[edge]
+    # A path enters each ad by a move OFF one edge and ONTO another. -1 is no edge, and ad m drops.
+    off, onto, reached = np.full(m + 1, -1), first.copy(), first.copy()
+    queue, place = first.copy(), first.copy()
+    distance, settled = np.full(m, np.inf), np.zeros(m, np.bool_)
+    # A row of moves is an edge to leave, and the start and stop of the edges to join.
+    moves, heaps = np.empty((len(left) + m + 1, 3), np.int64), [[(0.0, 0, 0)]]
+
+    for root in range(len(left)):
+        while left[root] > 0:
+            best, end, off[m], n_reached, before = 0.0, m, -1, 0, scans
+            moves[0, 0], moves[0, 1], moves[0, 2] = -1, indptr[root], indptr[root + 1]
+            count, so_far, size = 1, 0.0, 0
             while True:
-                work += 5
-                # The next arc: an edge of the root at first, and later a pair of the settled ad j.
-                if edge < indptr[root + 1]:
-                    k, leaves, joins = ads[edge], -1, edge
-                    length, edge = price[k] - weights[edge], edge + 1
-                elif pair >= 0:
-                    k, move = pool[pair, TARGET], _top(pool, pair, weights, flow)
-                    pair = pool[pair, NEXT]
-                    if move < 0:
-                        continue
-                    leaves, joins = pool[move, OFF], pool[move, ONTO]
-                    length = distance[j] - price[j] + _loss(pool, move, weights) + price[k]
-                elif size and distance[heap[0]] < best:
-                    j, size = heap[0], size - 1
-                    sink(heap, place, distance, size)
-                    settled[j], pair = True, pairs[j]
-                    continue
-                else:
+                for row in range(unsigned(count)):
+                    held, start, stop = moves[row, 0], moves[row, 1], moves[row, 2]
+                    base, scans = so_far + weights[held] if held >= 0 else 0.0, scans + stop - start
+                    if base < best:
+                        best, end, off[m] = base, m, held
+                    for e in range(unsigned(start), unsigned(stop)):
+                        k = unsigned(ads[e])
+                        length = base + price[k] - weights[e]
+                        if length < best and length < distance[k] and not settled[k]:
+                            off[k], onto[k] = held, e
+                            if room[k]:
+                                best, end = length, signed(k)
+                                continue
+                            if distance[k] == np.inf:
+                                reached[n_reached], place[k] = k, size
+                                n_reached, size = n_reached + 1, size + 1
+                            distance[k] = length
+                            _rise(queue, place, distance, signed(k))
+                if size == 0 or distance[queue[0]] >= best:
                     break
-                if length < best and length < distance[k] and not settled[k]:
-                    off[k], onto[k] = leaves, joins
-                    if room[k]:
-                        best, end = length, k
-                        continue
-                    if distance[k] == np.inf:
-                        reached[n_reached], place[k] = k, size
-                        n_reached, size = n_reached + 1, size + 1
-                    distance[k] = length
-                    rise(heap, place, distance, np.int64(k))
+                j, size = queue[0], size - 1
+                _sink(queue, place, distance, size)
+                so_far, settled[j] = distance[j] - price[j], True
+                count, load, edge, first[j] = 0, 0, first[j], END
+                while edge != END:  # edges that have been emptied leave the list here
+                    held, edge, link[held] = edge, link[edge], UNLISTED
+                    if flow[held]:
+                        start, stop = indptr[types[held]], indptr[types[held] + 1]
+                        moves[count, 0], moves[count, 1], moves[count, 2] = held, start, stop
+                        count, load = count + 1, load + stop - start
+                        if filed[j] < 0:
+                            link[held], first[j] = first[j], held
+                if filed[j] >= 0:
+                    count = _best_moves(graph, flow, heaps, filed[j], m, moves, count)
+                elif load > CROWDED * (m + 1):
+                    filed[j] = len(heaps)
+                    heaps.extend([[(np.inf, -1, -1)] for _ in range(m + 1)])
 
-            for k in reached[:n_reached]:
-                if settled[k]:
-                    price[k] += max(0.0, best - distance[k])
-                distance[k], settled[k] = np.inf, False
-            amount, needed = _bottleneck(network, flow, off, onto, end)
-            work = count_work(work, 3 * needed)
-            amount = min(amount, counts[root], room[end])
-            counts[root] -= amount
-            room[end] -= amount
-            if used + needed > len(pool):
-                pool = np.concatenate((pool, np.empty((len(pool) + needed, 4), np.int32)))
-            k = end
-            while k >= 0:  # back along the path
-                used = _join(network, flow, pool, used, (pairs, pair_to), onto[k], amount)
-                flow[off[k]] -= amount  # at the path's start that is -1, a spare last entry
-                k = ads[off[k]] if off[k] >= 0 else -1
-    return pool
-
-
-@helper
-def _bottleneck(
-    network: Network, flow: np.ndarray, off: np.ndarray, onto: np.ndarray, k: int
-) -> tuple[int, int]:
-    """The most arrivals that can move along the path to ad k, and the rows that this may add."""
-    amount, rows = 1 << 62, 0
-    while True:
-        if onto[k] >= 0:
-            i = network.types[onto[k]]
-            rows += 2 * (network.indptr[i + 1] - network.indptr[i])
-        if off[k] < 0:
-            return amount, rows
-        amount, k = min(amount, flow[off[k]]), network.ads[off[k]]
+            work = count_work(work, scans - before + 10)
+            for j in reached[:n_reached]:
+                price[j] += max(0.0, best - distance[j])
+                distance[j], settled[j] = np.inf, False
+            amount, j = min(left[root], room[end]) if end < m else left[root], end
+            while off[j] >= 0:
+                amount, j = min(amount, flow[off[j]]), ads[off[j]]
+            left[root], j = left[root] - amount, end
+            while True:
+                if j < m:
+                    flow[onto[j]], room[j] = flow[onto[j]] + amount, room[j] - amount * (j == end)
+                    if link[onto[j]] == UNLISTED:
+                        link[onto[j]], first[j] = first[j], onto[j]
+                if off[j] < 0:
+                    break
+                flow[off[j]], j = flow[off[j]] - amount, ads[off[j]]
+    return scans
 
 
-@helper
-def _join(
-    network: Network,
-    flow: np.ndarray,
-    pool: np.ndarray,
-    used: int,
-    lists: tuple[np.ndarray, np.ndarray],
-    edge: int,
-    amount: int,
-) -> int:
-    """Put arrivals on `edge`, and add the moves off it if it had none. Returns the rows in use."""
-    if edge < 0:
-        return used
-    flow[edge] += amount
-    if flow[edge] > amount:
-        return used
-    (indptr, types, ads, weights, _), (pairs, pair_to) = network, lists
-    j, m = ads[edge], len(pairs) - 1
-    pair = pairs[j]
-    while pair >= 0:
-        pair_to[pool[pair, TARGET]], pair = pair, pool[pair, NEXT]
-    for other in range(indptr[types[edge]], indptr[types[edge] + 1]):
-        k, joins = (m, -1) if other == edge else (ads[other], other)
-        pair = pair_to[k]
-        if pair < 0:
-            pool[used, TARGET], pool[used, TOP], pool[used, NEXT] = k, -1, pairs[j]
-            pair, pairs[j], used = used, used, used + 1
-        pool[used, OFF], pool[used, ONTO], pool[used, LEFT], pool[used, RIGHT] = edge, joins, -1, -1
-        pool[pair, TOP] = _meld(pool, np.int64(pool[pair, TOP]), used, weights)
-        used += 1
-    pair = pairs[j]
-    while pair >= 0:
-        pair_to[pool[pair, TARGET]], pair = -1, pool[pair, NEXT]
-    return used
+@kernel
+def _best_moves(graph: Any, flow: Any, heaps: Any, first: int, m: int, moves: Any, new: int) -> int:
+    """File an ad's `new` rows of moves in its heaps, one for each target, and list their tops."""
+    ads, weights, count = graph[2], graph[3], 0
+    for row in range(new):
+        held = moves[row, 0]
+        for e in range(moves[row, 1], moves[row, 2]):
+            target, gain = (m, 0.0) if e == held else (ads[e], weights[e])
+            heappush(heaps[first + target], (weights[held] - gain, held, e))
+    for target in range(m + 1):
+        heap = heaps[first + target]
+        while len(heap) > 1 and flow[heap[0][1]] == 0:
+            heappop(heap)
+        _, held, e = heap[0]
+        moves[count, 0], moves[count, 1], moves[count, 2] = held, e, e + 1
+        count += held >= 0
+    return count
 
 
 @helper
-def _loss(pool: np.ndarray, move: int, weights: np.ndarray) -> float:
-    return weights[pool[move, OFF]] - (weights[pool[move, ONTO]] if pool[move, ONTO] >= 0 else 0.0)
+def _rise(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, item: int) -> None:
+    """Move `item` up a binary heap after its key fell. `place` has each item's position."""
+    at = place[item]
+    while at and keys[heap[(at - 1) >> 1]] > keys[item]:
+        heap[at] = heap[(at - 1) >> 1]
+        place[heap[at]] = at
+        at = (at - 1) >> 1
+    heap[at], place[item] = item, at
 
 
 @helper
-def _top(pool: np.ndarray, pair: int, weights: np.ndarray, flow: np.ndarray) -> int:
-    """The pair's best move, or -1. Moves off an edge that has been emptied leave the heap here."""
-    move = np.int64(pool[pair, TOP])
-    while move >= 0 and flow[pool[move, OFF]] == 0:
-        move = _meld(pool, np.int64(pool[move, LEFT]), np.int64(pool[move, RIGHT]), weights)
-    pool[pair, TOP] = move
-    return int(move)
-
-
-@helper
-def _meld(pool: np.ndarray, a: int, b: int, weights: np.ndarray) -> int:
-    """Join two skew heaps, either of which may be -1, and return the top."""
-    top = tail = -1
-    while a >= 0 and b >= 0:
-        if _loss(pool, b, weights) < _loss(pool, a, weights):
-            a, b = b, a
-        if tail < 0:
-            top = a
-        else:
-            pool[tail, LEFT] = a
-        tail, a = a, pool[a, RIGHT]
-        pool[tail, RIGHT] = pool[tail, LEFT]
-    if tail < 0:
-        return max(a, b)
-    pool[tail, LEFT] = max(a, b)
-    return top
+def _sink(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, size: int) -> None:
+    """Refill the top of the heap with the item just past its new `size`."""
+    item, at = heap[size], 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
+            child += 1
+        if keys[heap[child]] >= keys[item]:
+            break
+        heap[at] = heap[child]
+        place[heap[at]] = at
+        at = child
+    heap[at], place[item] = item, at
