@@ -53,11 +53,12 @@ def test_groups_gain_on_a_dense_graph():
 @pytest.mark.parametrize("spec", ["cycle:n=60", "random:n=80,p=0.04", "random:n=40,p=0.5"])
 def test_no_group_is_too_large(spec):
     instance = load_instance(spec)
-    assert np.bincount(partition(instance, 6, np.arange(instance.n_ads))).max() == 6
+    ways = partition(instance, 6, np.arange(instance.n_ads), 4)
+    assert {np.bincount(labels).max() for labels in ways} == {6}
 
 
 def test_a_cycle_is_cut_into_arcs():
-    labels = partition(load_instance("cycle:n=60"), 6, np.random.default_rng(0).random(60))
+    labels = partition(load_instance("cycle:n=60"), 6, np.random.default_rng(0).random(60), 2)[0]
     assert np.count_nonzero(labels != np.roll(labels, 1)) == 10
 
 

@@ -5,6 +5,7 @@ in its own numbers, whose `chances` have a row for each block of steps.
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -79,20 +80,18 @@ def group_bound(
     blocks, n = single._blocks, instance.n_impressions
     chances = price_table(blocks, blocks.chances, n)
     late = single.worth(max(1, instance.horizon // 30), np.arange(instance.n_ads))
-    if np.bincount(labels := component_labels(instance)).max() > size:
-        labels = partition(instance, size, late)
-    groups = [_Group(part, blocks, chances) for part in split(instance, labels)]
-    sharers = np.zeros(n, np.int64)
-    for group in groups:
-        sharers[group.types] += 1
-    iterations *= bool((sharers > 1).any())  # a type that lies within one group needs no price
-    seconds = sum(group.seconds(iterations) for group in groups)
-    limits.check_limit(what, seconds, MAX_SECONDS, remedy)  # now that the groups are known
-    largest = max((group.memory(iterations) for group in groups), default=0)
-    limits.check_memory("The group bound", thread_count() * largest, remedy)
-    keys = itertools.count()
+    ways = [component_labels(instance)]
+    if np.bincount(ways[0]).max() > size:
+        ways = partition(instance, size, late, int(np.clip(iterations // 4 - 1, 1, 16)))
+    groupings = ([_Group(part, blocks, chances) for part in split(instance, way)] for way in ways)
+    groups, keys = next(groupings), itertools.count()
 
-    def relaxation(prices: np.ndarray) -> tuple[float, np.ndarray]:
+    def shared(groups: list[_Group]) -> np.ndarray:
+        """For each slot, whether it needs a price. A type that lies within one group does not."""
+        types = np.concatenate([np.empty(0, np.int64), *(group.types for group in groups)])
+        return np.bincount(types, minlength=n)[blocks.types] > 1
+
+    def relaxation(groups: list[_Group], prices: np.ndarray) -> tuple[float, np.ndarray]:
         table, key, total = price_table(blocks, prices, n), next(keys), 0.0
         solved = list(thread_map(lambda group: group.estimate(table, key), groups))
         accepts = np.zeros_like(table)
@@ -101,13 +100,24 @@ def group_bound(
             accepts[:, group.types] += own
         return total, accepts[blocks.blocks, blocks.types]
 
+    def first_value(groups: list[_Group]) -> float:
+        prices = single._prices * shared(groups)
+        return relaxation(groups, prices)[0] + blocks.income(prices)
+
+    iterations *= bool(shared(groups).any())
+    seconds = sum(group.seconds(iterations) for group in groups)
+    limits.check_limit(what, seconds, MAX_SECONDS, remedy)  # now that the groups are known
+    largest = max((group.memory(iterations) for group in groups), default=0)
+    limits.check_memory("The group bound", thread_count() * largest, remedy)
+    if iterations and len(ways) > 1:
+        groups = min(itertools.chain([groups], groupings), key=first_value)
+
     # On a dense graph margins are slim, and steps in proportion to the weights overshoot.
     margins = lagrangian.usual_margins(instance, single, (blocks.ends[:-1] + blocks.ends[1:]) // 2)
-    reach = 3 * np.maximum(margins, margins.mean() / 4)[blocks.blocks]
-    reach *= sharers[blocks.types] > 1
+    reach = 3 * np.maximum(margins, margins.mean() / 4)[blocks.blocks] * shared(groups)
     adam = lagrangian.Adam(*RATES, iterations, momentum=0.5)
     prices = lagrangian.lowest_prices(
-        instance, blocks, relaxation, single._prices, adam, "group bound", reach
+        instance, blocks, partial(relaxation, groups), single._prices, adam, "group bound", reach
     )
     table = price_table(blocks, prices, n)
     value = sum(thread_map(lambda group: group.ceiling(table), groups, "groups"))

@@ -1,19 +1,19 @@
 """Groups of ads, of bounded size, that share as few types as possible."""
 
-import heapq
-
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from obm_gym import limits
-from obm_gym.compiled import check_interrupt, count_work, kernel
+from obm_gym.compiled import count_work, kernel, unsigned
 from obm_gym.core import Instance
+from obm_gym.core.kernels import random_bits
 
 LOCAL = 0.3  # the share of all affinity that groups must hold for the graph to count as local
 
 
-def partition(instance: Instance, size: int, worth: np.ndarray) -> np.ndarray:
-    """For each ad, the number of its group. Any answer is valid; a good one is tighter.
+def partition(instance: Instance, size: int, worth: np.ndarray, tries: int) -> list[np.ndarray]:
+    """Some ways to number each ad's group, likeliest first. Any is valid; a good one is tighter.
 
     Where no groups hold much of the graph, they go by each ad's `worth` late in the episode.
     The ads that are kept longest, and that then compete for the last arrivals, so share a group.
@@ -27,102 +27,59 @@ def partition(instance: Instance, size: int, worth: np.ndarray) -> np.ndarray:
     half = instance.matrix(np.sqrt(rates[instance.edge_impressions] * instance.edge_weights))
     affinity = sparse.csr_array(half.T @ half)
     affinity = sparse.csr_array(affinity - sparse.diags_array(affinity.diagonal()))
-    graph = (affinity.indptr.astype(np.int64), affinity.indices.astype(np.int64), affinity.data)
-    rng, (first, second), size = np.random.default_rng(0), affinity.tocoo().coords, min(size, m)
+    graph = (np.append(affinity.indptr, affinity.nnz), affinity.indices, affinity.data)
+    (first, second), size = affinity.tocoo().coords, min(size, m)
 
     def held(labels: np.ndarray) -> float:
-        check_interrupt()
         return float(affinity.data[labels[first] == labels[second]].sum())
 
-    totals, count = affinity.sum(axis=1), int(np.clip(1e6 / (affinity.nnz + m), 4, 300))
-    tries = (_grow(*graph, totals * rng.uniform(1, 1.5, m), size) for _ in range(count))
-    best = max((_refine(*graph, labels, size) for labels in tries), key=held)
-    if held(best) >= LOCAL * totals.sum():
-        return best
-    return np.argsort(np.argsort(-worth, kind="stable")) // size
+    # A depth-first walk, from a root beside every ad, already cuts chains and rings well.
+    rooted = sparse.block_array([[affinity, sparse.csr_array((m, 1))], [np.ones((1, m)), None]])
+    seats = np.argsort(depth_first_order(rooted, m, return_predecessors=False)[1:])
+    usual = affinity.power(2).sum(axis=1) / (affinity.sum(axis=1) + 1e-300)
+    sweeps = int(np.clip(4e3 * 2.0 ** min(size, 13) / (affinity.nnz + m), 200, 4000))
+    found: list[np.ndarray] = []
+    # The first try stays near the walk. The others start hot, and half have spare seats.
+    for k, heat in enumerate([0.1, *np.linspace(0.7, 1, tries)]):
+        start = seats + seats // 8 if k % 2 == 0 < k else seats
+        found.append(_anneal(graph, start, size, np.geomspace(heat, 0.04, sweeps), usual))
+        if k == 1 and max(map(held, found)) < LOCAL * affinity.sum():
+            return [np.argsort(np.argsort(-worth, kind="stable")) // size]
+    return sorted(found, key=held, reverse=True)
 
 
 @kernel
-def _grow(
-    indptr: np.ndarray, others: np.ndarray, affinity: np.ndarray, outward: np.ndarray, size: int
+def _anneal(
+    graph: tuple, start: np.ndarray, size: int, heats: np.ndarray, usual: np.ndarray
 ) -> np.ndarray:
-    """Grow groups one at a time, each from the ad with the least affinity to the ungrouped ones.
+    """Simulated annealing. In each sweep, each ad tries a seat in the group of a neighbour.
 
-    A group adds the ad that has the largest share of its remaining affinity with the group.
+    A loss of `heat` times the ad's `usual` affinity is accepted with chance 1 / e.
+    Seat s is in group s // size, and ad m, which has no affinities, fills the empty ones.
     """
-    m, group = len(outward), 0
-    labels, inward, near = np.full(m, -1), np.zeros(m), np.empty(m, np.int64)
-    fringe = [(outward[ad], ad) for ad in range(m)]
-    heapq.heapify(fringe)
-    while fringe:
-        ad, count = heapq.heappop(fringe)[1], 0
-        if labels[ad] >= 0:
-            continue
-        for _ in range(size):
-            labels[ad] = group
-            for k in range(indptr[ad], indptr[ad + 1]):
-                other = others[k]
-                if inward[other] == 0 and affinity[k] > 0:
-                    near[count], count = other, count + 1
-                inward[other] += affinity[k]
-                outward[other] -= affinity[k]
-            ad, closest = -1, 0.0
-            for other in near[:count]:
-                share = inward[other] / (inward[other] + max(outward[other], 0.0))
-                if labels[other] < 0 and share > closest:
-                    ad, closest = other, share
-            if ad < 0:
-                break
-        for other in near[:count]:
-            inward[other] = 0.0
-            if labels[other] < 0:
-                heapq.heappush(fringe, (outward[other], other))
-        group += 1
-    return labels
-
-
-@kernel
-def _refine(
-    indptr: np.ndarray, others: np.ndarray, affinity: np.ndarray, labels: np.ndarray, size: int
-) -> np.ndarray:
-    """Move or swap each ad into the group with which it has most affinity, if that gains."""
-    counts = np.zeros(labels.max() + 1, np.int64)
-    members, by_group = np.empty((len(counts), size), np.int64), np.zeros(len(counts))
-    for ad, group in enumerate(labels):
-        members[group, counts[group]] = ad
-        counts[group] += 1
-    work = 0
-    for _ in range(5):
-        for ad in range(len(labels)):
-            work = count_work(work, size * (indptr[ad + 1] - indptr[ad]))
-            home = target = labels[ad]
-            neighbours = others[indptr[ad] : indptr[ad + 1]]
-            for k in range(indptr[ad], indptr[ad + 1]):
-                by_group[labels[others[k]]] += affinity[k]
-            for other in neighbours:
-                target = labels[other] if by_group[labels[other]] > by_group[target] else target
-            gain, best, place = by_group[target] - by_group[home], 1e-9 * by_group[target], -1
-            for other in neighbours:
-                by_group[labels[other]] = 0.0
-            if gain <= best:
+    (indptr, others, affinity), m, work = graph, len(start), 0
+    seats, labels, seated = (
+        np.append(start, 0),
+        np.append(start // size, 0),
+        np.full(2 * m + size, m),
+    )
+    seated[start] = np.arange(m)
+    for sweep, heat in enumerate(heats):
+        work = count_work(work, 2 * len(others) + 10 * m)
+        for ad in np.flatnonzero(usual):
+            bits = np.int64(random_bits(unsigned(sweep), unsigned(ad)) >> unsigned(4))
+            pick, place, luck = bits & 0xFFFFF, bits >> 20 & 0xFFFFF, (bits >> 40) * 2.0**-20
+            neighbour = others[indptr[ad] + (pick * (indptr[ad + 1] - indptr[ad]) >> 20)]
+            home, target = labels[ad], labels[neighbour]
+            if home == target:
                 continue
-            own = np.argmax(members[home, : counts[home]] == ad)
-            if counts[target] < size:
-                counts[home] -= 1
-                members[home, own] = members[home, counts[home]]
-                members[target, counts[target]], labels[ad] = ad, target
-                counts[target] += 1
-                continue
-            for seat, other in enumerate(members[target]):
-                swap = gain
-                for k in range(indptr[other], indptr[other + 1]):
-                    label = labels[others[k]]
-                    sign = int(label == home) - (label == target) - 2 * (others[k] == ad)
-                    swap += affinity[k] * sign
-                if swap > best:
-                    best, place = swap, seat
-            if place >= 0:
-                other = members[target, place]
-                members[home, own], members[target, place] = other, ad
-                labels[ad], labels[other] = target, home
-    return labels
+            seat, gain = target * size + (place * size >> 20), 0.0
+            other = seated[seat]
+            for mover, sign in ((np.int64(ad), 1), (other, -1)):
+                for k in range(unsigned(indptr[mover]), unsigned(indptr[mover + 1])):
+                    label, parted = labels[unsigned(others[k])], others[k] == ad + other - mover
+                    gain += affinity[k] * (sign * (int(label == target) - (label == home)) - parted)
+            if gain > heat * usual[ad] * np.log(luck):
+                seated[seat], seated[seats[ad]] = ad, other
+                seats[ad], seats[other], labels[ad], labels[other] = seat, seats[ad], target, home
+    return labels[:m]
