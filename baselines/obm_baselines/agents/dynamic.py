@@ -41,12 +41,12 @@ class DynamicAgent(PriceAgent):
         """With a budget, this is the price of the ad's smallest bid."""
         if (supply := self.instance.supply) is None:
             return self.bound.worth(turn.steps_left - 1, ads)
-        return self._spending(turn, rows, ads, supply.cheapest[ads])
+        return self._spending(turn, rows, ads, (supply.cheapest, ads))
 
     def scores(self, turn: Turn) -> np.ndarray:
         if (supply := self.instance.supply) is None:
             return super().scores(turn)
-        return turn.weights - self._spending(turn, turn.rows, turn.ads, supply.costs[turn.edges])
+        return turn.weights - self._spending(turn, turn.rows, turn.ads, (supply.costs, turn.edges))
 
     def _best_tables(self, problems: Stocked) -> tuple[Offers, Tables]:
         choices = [(problems.offers, tables) for tables in problems.for_playing()]
@@ -60,8 +60,8 @@ class DynamicAgent(PriceAgent):
         return max(choices, key=reward) if len(choices) > 1 else choices[0]
 
     def _spending(self, turn: Turn, rows: np.ndarray, ads: np.ndarray, costs: Any) -> np.ndarray:
-        assert turn.stock is not None
-        return _prices(*self._tables, turn.steps_left - 1, (ads, turn.stock[rows, ads], costs))
+        offers, tables = map(tuple, self._tables)  # plain tuples pass more quickly
+        return _prices(offers, tables, turn.steps_left - 1, (turn.stock, rows, ads, *costs))
 
 
 def dynamic_decision_cost(instance: Instance) -> float:
@@ -75,10 +75,11 @@ def _small(instance: Instance) -> bool:
     return instance.horizon * max(instance.n_ads, 1000) <= SMALL_TABLE
 
 
-@kernel
-def _prices(offers: Offers, tables: Tables, draws: int, options: tuple) -> np.ndarray:
-    ads, stock, costs = options
+@kernel(boundscheck=True)
+def _prices(offered: tuple, tabled: tuple, draws: int, options: tuple) -> np.ndarray:
+    """Option k spends `costs[at[k]]` of `stock[rows[k], ads[k]]`."""
+    offers, tables, (stock, rows, ads, costs, at) = Offers(*offered), Tables(*tabled), options
     prices = np.empty(len(ads))
-    for k in range(len(ads)):
-        prices[k] = price_of_spending(offers, tables, draws, ads[k], stock[k], costs[k])
+    for k, ad in enumerate(ads):
+        prices[k] = price_of_spending(offers, tables, draws, ad, stock[rows[k], ad], costs[at[k]])
     return prices

@@ -68,14 +68,17 @@ class DynamicBound(Ceiling):
         """
         if "ad_prices" in vars(self):  # built already, or stored by an earlier version
             return self.ad_prices[draws, ads]
-        every = np.arange(self._shape[1])
-        if len(ads) > len(every):
-            return self.problems.worth(draws, every)[ads]
-        return self.problems.worth(draws, every[ads])
+        if len(ads) > self._shape[1]:
+            return self.problems.worth(draws, self._every)[ads]
+        return self.problems.worth(draws, self._every[ads])  # which checks the numbers
+
+    @cached_property
+    def _every(self) -> np.ndarray:
+        return np.arange(self._shape[1])
 
     @cached_property
     def ad_prices(self) -> np.ndarray:
-        horizon, ads = self._table_rows(self._shape[1]), np.arange(self._shape[1])
+        horizon, ads = self._table_rows(self._shape[1]), self._every
         rows = (self.problems.worth(draws, ads) for draws in range(horizon + 1))
         return np.fromiter(rows, np.dtype((np.float64, ads.shape)), horizon + 1)
 

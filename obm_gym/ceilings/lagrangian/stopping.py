@@ -39,7 +39,7 @@ class SingleUse:
 
     def worth(self, draws: int, ads: np.ndarray) -> np.ndarray:
         """What each of `ads` is worth with `draws` to come, if it is free."""
-        return _worth(self.offers, self.weights, self.prices, self.values, draws, ads)
+        return _worth(tuple(self.offers), (self.weights, self.prices, self.values), draws, ads)
 
 
 @kernel(inline="always")
@@ -136,14 +136,8 @@ def _solve(
 
 
 @kernel
-def _worth(
-    offers: Offers,
-    weights: np.ndarray,
-    prices: np.ndarray,
-    values: np.ndarray,
-    draws: int,
-    ads: np.ndarray,
-) -> np.ndarray:
+def _worth(fields: tuple, settled: tuple, draws: int, ads: np.ndarray) -> np.ndarray:
+    offers, (weights, prices, values) = Offers(*fields), settled  # plain tuples pass more quickly
     worth, margins, chances = np.zeros(len(ads)), np.empty(16), np.empty(16)
     for k, ad in enumerate(ads):
         segment, steps = last_segment(offers, ad, draws)
@@ -153,10 +147,8 @@ def _worth(
         if count > len(margins):
             margins, chances = np.empty(2 * count), np.empty(2 * count)
         for e in range(count):
-            margins[e] = (
-                weights[start + e] - prices[offers.slots[start + e] + offers.blocks[segment]]
-            )
-            chances[e] = offers.chances[start + e]
+            slot = offers.slots[start + e] + offers.blocks[segment]
+            margins[e], chances[e] = weights[start + e] - prices[slot], offers.chances[start + e]
         floor = value = values[segment - 1] if segment > offers.firsts[ad] else 0.0
         while steps:
             kept = 0
