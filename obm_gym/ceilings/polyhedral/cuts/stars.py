@@ -24,11 +24,13 @@ MAX_TYPES = 500  # to which z gives some of one ad
 
 def edge_limits(instance: Instance) -> np.ndarray:
     """(6): for each edge, the chance that its type ever arrives, or the like for several uses."""
-    pairs = instance.edge_impressions * (instance.horizon + 1) + base.edge_uses(instance)
-    pairs, places = np.unique(pairs, return_inverse=True)
-    types, uses = np.divmod(pairs, instance.horizon + 1)
-    fresh = _firsts(types)
-    return base.capped_arrivals(instance.law, np.where(fresh, types, -1), uses, fresh)[places]
+    return _type_limits(instance, base.edge_uses(instance))
+
+
+def _type_limits(instance: Instance, caps: np.ndarray) -> np.ndarray:
+    """For each edge, E[min(its cap, the arrivals of its type)]."""
+    fresh = _firsts(types := instance.edge_impressions)
+    return base.capped_arrivals(instance.law, np.where(fresh, types, -1), caps, fresh)
 
 
 def _firsts(groups: np.ndarray) -> np.ndarray:
@@ -58,16 +60,7 @@ def left_star_prefixes(instance: Instance, z: np.ndarray) -> tuple[np.ndarray, .
     """Edges by type and falling z per use, with each prefix's type, sum of z and limit."""
     types, uses = instance.edge_impressions, base.edge_uses(instance)
     order = np.lexsort((-z / np.maximum(uses, 1), types))
-    if instance.extensions:
-        caps, fresh = base.running_sums(uses[order], types), _firsts(types)
-        limits = base.capped_arrivals(instance.law, np.where(fresh, types, -1), caps, fresh)
-        return order, types, base.running_sums(z[order], types), limits
-    sizes = np.arange(1, len(z) + 1) - instance.indptr[types]
-    if instance.uniform:
-        counts = np.arange(sizes.max(initial=0) + 1)
-        limits = base.expected_matches(counts, instance.horizon, instance.probabilities[0])[sizes]
-    else:
-        limits = base.expected_matches(sizes, instance.horizon, instance.probabilities[types])
+    limits = _type_limits(instance, base.running_sums(uses[order], types))
     return order, types, base.running_sums(z[order], types), limits
 
 
