@@ -145,7 +145,7 @@ def _usual_prices(source: Episodes, edges: Any) -> np.ndarray | None:
     for k in range(PILOTS if instance.weighted else 0):
         types = _arrivals(source, range(k, k + 1))
         _, _, prices, scans = assign_episodes(types, (indptr, ads, weights), room, mean)
-        if k == 0 and scans < 8 * np.diff(indptr)[types].sum() + 10_000:
+        if k == 0 and scans < 10 * np.diff(indptr)[types].sum() + 10_000:
             break
         mean = prices if mean is None else mean + (prices - mean) / (k + 1)
     return mean

@@ -227,8 +227,9 @@ def match_charged(setting: Setting, arrivals: np.ndarray, charges: Any, last_fre
     counts, room = np.full(len(arrivals), 1), np.full(len(totals), 1)
     bid((offsets, steps, ads, gains), counts, room, np.zeros(len(totals)), flow)
     total, last_free[:] = -totals.sum(), len(arrivals)
-    for k in np.flatnonzero(flow):
-        total, last_free[ads[k]] = total + gains[k], steps[k]
+    for k in range(len(flow)):
+        if flow[k]:
+            total, last_free[ads[k]] = total + gains[k], steps[k]
     return total
 
 

@@ -15,6 +15,7 @@ from obm_gym.compiled import count_work, helper, kernel, signed, unsigned
 
 END, UNLISTED = -1, -2  # in the linked list of the edges on which an ad holds arrivals
 CROWDED = 12  # an ad that holds this many edges for each other ad keeps its moves in heaps
+NO_MOVE = (np.inf, -1, -1)  # a heap's entry is a loss, the edge to leave and the edge to join
 
 
 @kernel
@@ -92,7 +93,7 @@ def bid(graph: Any, counts: np.ndarray, capacities: np.ndarray, price: Any, flow
     queue, place = first.copy(), first.copy()
     distance, settled = np.full(m, np.inf), np.zeros(m, np.bool_)
     # A row of moves is an edge to leave, and the start and stop of the edges to join.
-    moves, heaps = np.empty((len(left) + m + 1, 3), np.int64), [[(0.0, 0, 0)]]
+    moves, heaps = np.empty((len(left) + m + 1, 3), np.int64), [[NO_MOVE]]
 
     for root in range(len(left)):
         while left[root] > 0:
@@ -123,44 +124,65 @@ def bid(graph: Any, counts: np.ndarray, capacities: np.ndarray, price: Any, flow
                 j, size = queue[0], size - 1
                 _sink(queue, place, distance, size)
                 so_far, settled[j] = distance[j] - price[j], True
-                count, load, edge, first[j] = 0, 0, first[j], END
-                while edge != END:  # edges that have been emptied leave the list here
-                    held, edge, link[held] = edge, link[edge], UNLISTED
-                    if flow[held]:
-                        start, stop = indptr[types[held]], indptr[types[held] + 1]
-                        moves[count, 0], moves[count, 1], moves[count, 2] = held, start, stop
-                        count, load = count + 1, load + stop - start
-                        if filed[j] < 0:
-                            link[held], first[j] = first[j], held
-                if filed[j] >= 0:
-                    count = _best_moves(graph, flow, heaps, filed[j], m, moves, count)
-                elif load > CROWDED * (m + 1):
-                    filed[j] = len(heaps)
-                    heaps.extend([[(np.inf, -1, -1)] for _ in range(m + 1)])
+                count, crowded = _held_moves(graph, flow, first, link, filed, j, moves)
+                if crowded:
+                    count = _best_moves(graph, flow, heaps, filed[j] * (m + 1), m, moves, count)
 
             work = count_work(work, scans - before + 10)
             for j in reached[:n_reached]:
                 price[j] += max(0.0, best - distance[j])
                 distance[j], settled[j] = np.inf, False
-            amount, j = min(left[root], room[end]) if end < m else left[root], end
-            while off[j] >= 0:
-                amount, j = min(amount, flow[off[j]]), ads[off[j]]
-            left[root], j = left[root] - amount, end
-            while True:
-                if j < m:
-                    flow[onto[j]], room[j] = flow[onto[j]] + amount, room[j] - amount * (j == end)
-                    if link[onto[j]] == UNLISTED:
-                        link[onto[j]], first[j] = first[j], onto[j]
-                if off[j] < 0:
-                    break
-                flow[off[j]], j = flow[off[j]] - amount, ads[off[j]]
+            left[root] -= _shift(ads, flow, room, first, link, (off, onto, end), left[root])
     return scans
+
+
+@helper
+def _shift(ads: Any, flow: Any, room: Any, first: Any, link: Any, path: Any, most: int) -> int:
+    """Move up to `most` arrivals along the path to ad `end`, and return how many."""
+    off, onto, end = path
+    amount, j = min(most, room[end]) if end < len(room) else most, end
+    while off[j] >= 0:
+        amount, j = min(amount, flow[off[j]]), ads[off[j]]
+    j = end
+    while True:
+        if j < len(room):
+            flow[onto[j]], room[j] = flow[onto[j]] + amount, room[j] - amount * (j == end)
+            if link[onto[j]] == UNLISTED:
+                link[onto[j]], first[j] = first[j], onto[j]
+        if off[j] < 0:
+            return amount
+        flow[off[j]], j = flow[off[j]] - amount, ads[off[j]]
+
+
+@kernel(_nrt=False, forceinline=True)
+def _held_moves(
+    graph: Any, flow: Any, first: Any, link: Any, filed: Any, j: int, moves: Any
+) -> Any:
+    """Fill `moves` from ad j's list. Returns the rows, and whether they leave it for heaps.
+
+    `filed` numbers the ads that have heaps, and is -1 for the others.
+    """
+    (indptr, types, _, _), crowded = graph, filed[j] >= 0
+    count, load, edge, first[j] = 0, 0, first[j], END
+    while edge != END:
+        held, edge, link[held] = edge, link[edge], UNLISTED
+        if flow[held]:
+            start, stop = indptr[types[held]], indptr[types[held] + 1]
+            moves[count, 0], moves[count, 1], moves[count, 2] = held, start, stop
+            count, load = count + 1, load + stop - start
+            if not crowded:
+                link[held], first[j] = first[j], held
+    if not crowded and load > CROWDED * (len(filed) + 1):
+        filed[j] = max(filed) + 1
+    return count, crowded
 
 
 @kernel
 def _best_moves(graph: Any, flow: Any, heaps: Any, first: int, m: int, moves: Any, new: int) -> int:
     """File an ad's `new` rows of moves in its heaps, one for each target, and list their tops."""
     ads, weights, count = graph[2], graph[3], 0
+    while len(heaps) <= first + m:
+        heaps.append([NO_MOVE])
     for row in range(new):
         held = moves[row, 0]
         for e in range(moves[row, 1], moves[row, 2]):
