@@ -1,4 +1,4 @@
-"""The graph network of model format 1: playing it and training it further. Imported when needed.
+"""The graph network of model format 1: playing it and training it further.
 
 It sees only the graph, the free ads and the expected arrivals of each type in the time left. In
 each round, every type splits its demand among its free ads, by learned attractions, and every ad
@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from obm_baselines.agents.record import PriceAgent
+from obm_baselines.learning import agents, graph_policy
 from obm_baselines.learning.agents import LearnedAgent
 from obm_baselines.learning.graph_policy import _Heads, floats
 from obm_baselines.learning.market_targets import History, add_control, play_row
@@ -206,3 +207,7 @@ class PriceLearner(MarketLearner):
         shares, weights = prices / graph.ad_best.clip(1e-300), free * graph.ad_best / graph.unit
         logits = self.module(graph, free, draws)[0]
         return binary_cross_entropy_with_logits(logits, floats(shares), floats(weights))
+
+
+# Where earlier releases' pickles look for them.
+vars(agents)["GraphAgent"], vars(graph_policy)["_FirstHeads"] = GraphAgent, PriceHeads

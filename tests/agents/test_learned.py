@@ -66,7 +66,7 @@ def test_the_network_sees_the_arrivals_still_to_come(seed):
     instance = mixed_instance(seed)
     for step in range(instance.horizon + 1):
         coming = sum(instance.law.at(s) for s in range(step, instance.horizon))
-        assert forecast_from(edges_of(instance), step).demand == pytest.approx(coming)
+        assert forecast_from(edges_of(instance), step, np.empty(0)).demand == pytest.approx(coming)
 
 
 def test_it_is_near_the_optimum_on_small_instances_of_every_kind():

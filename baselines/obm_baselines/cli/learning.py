@@ -46,6 +46,7 @@ def train(
     from obm_baselines.experiments.players import Player
     from obm_baselines.experiments.sweep import Runner
     from obm_gym.core.family import as_family
+    from obm_gym.storage import atomic_write
 
     sources = _family(instances or [DEFAULT_INSTANCE], family)
     save = save or resume or _new_name()
@@ -56,7 +57,9 @@ def train(
     read = [console.read(source, reading, families=True) for source in sources]
     problems = [member for problem in read for member in as_family(problem)]
     if save.is_file():
-        console.say(f"{save} will be replaced. Kept a copy as {_back_up(save)}")
+        with atomic_write(copy := save.with_name(f"{save.name}.bak")) as file:
+            file.write(save.read_bytes())
+        console.say(f"{save} will be replaced. Kept a copy as {copy}")
     with console.progress() as reporter:
         agent = learning.train(
             problems,
@@ -97,15 +100,6 @@ def _new_name() -> Path:
     """A name that no earlier run's model has."""
     names = chain(["agent.model"], (f"agent-{k}.model" for k in count(2)))
     return next(Path(name) for name in names if not Path(name).exists())
-
-
-def _back_up(path: Path) -> Path:
-    from obm_gym.storage import atomic_write
-
-    copy = path.with_name(f"{path.name}.bak")
-    with atomic_write(copy) as file:
-        file.write(path.read_bytes())
-    return copy
 
 
 def _family(sources: list[str], size: int) -> list[str]:

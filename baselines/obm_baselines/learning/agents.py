@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from importlib import import_module
 from types import MappingProxyType, SimpleNamespace
 from typing import Any, Self
 
@@ -351,9 +350,3 @@ def isolated(seed: int = 0) -> Iterator[None]:
         np.random.set_state(before[0])  # noqa: NPY002
         torch.set_rng_state(before[1])
         torch.set_default_dtype(before[2])
-
-
-def __getattr__(name: str) -> Any:
-    if name == "GraphAgent":  # as pickles name it
-        return import_module("obm_baselines.legacy").GraphAgent
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -17,7 +17,6 @@ from obm_gym.core import Family, as_family
 from obm_gym.readers.loading import FamilyLike, load_family
 
 Observation = dict[str, Tensor]
-_LEGACY = "obm_baselines.legacy"
 
 
 class GraphPolicy(MaskableMultiInputActorCriticPolicy):
@@ -60,7 +59,7 @@ class GraphPolicy(MaskableMultiInputActorCriticPolicy):
             raise ValueError('GraphPolicy takes one instance. Use train(family, algorithm="ppo").')
 
     def _build(self, lr_schedule: Any) -> None:
-        heads = _Heads if self.version > 1 else import_module(_LEGACY).PriceHeads
+        heads = _Heads if self.version > 1 else import_module("obm_baselines.legacy").PriceHeads
         self._use(heads(self.family).float())
         self.mlp_extractor = _Split()  # type: ignore[assignment]
         self.action_net = self.value_net = nn.Identity()  # type: ignore[assignment]
@@ -203,9 +202,3 @@ class _Split(nn.Module):
 
     def forward_critic(self, both: Tensor) -> Tensor:
         return both[:, -1:]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "_FirstHeads":  # as pickles name it
-        return import_module(_LEGACY).PriceHeads
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

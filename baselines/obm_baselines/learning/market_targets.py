@@ -220,5 +220,4 @@ def add_returns(history: History, trace: float, horizon: int) -> None:
         # biased low.
         if k >= 0 and (choice["last"] or gain + ratio * later[other] < later[k]):
             after[k] = gain + ratio * after[other]
-        for ad in range(len(after)):
-            targets[row, ad] += after[ad]
+        targets[row] += after

@@ -7,7 +7,7 @@ baseline.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,16 +31,6 @@ STEPS_PER_SAMPLE = 3  # neighbouring steps look alike, so a few teach nearly as 
 SPREAD_WEIGHT, TEMPERATURE = 10.0, 0.04  # of the loss's second term, and of its softmax
 CLOSE, CLOSEST = 0.08, 0.0015  # differences between prices, as shares of a weight
 MOMENTUM, MEMORY, DECAY, REBASE_EVERY = 0.95, 0.99, 0.01, 20  # of the optimiser
-
-
-class Batch(NamedTuple):
-    """Some states, and the targets of their ads' prices, as shares of the highest."""
-
-    market: Market
-    targets: np.ndarray
-    ad_weights: np.ndarray  # in the loss
-    type_weights: np.ndarray
-    discards: np.ndarray  # whether each type may be discarded
 
 
 class MarketLearner:
@@ -89,9 +79,10 @@ class MarketLearner:
 
     def _loss(self, parts: list[Any]) -> Tensor:
         markets, *rest = zip(*parts, strict=True)
-        batch = Batch(joined(markets), *(np.concatenate(each, dtype=np.float32) for each in rest))
-        answers = self.module(batch.market)
-        return (_loss(answers[QUICK_ROUNDS - 1][0], batch) + _loss(answers[-1][0], batch)) / 2
+        market, columns = joined(markets), [np.concatenate(each, dtype=np.float32) for each in rest]
+        answers = self.module(market)
+        quick, full = (_loss(answers[k][0], market, columns) for k in (QUICK_ROUNDS - 1, -1))
+        return (quick + full) / 2
 
     def _truth(self, pick: int, steps: float) -> tuple[Instance, int]:
         """An instance whose forecast is one draw of what really comes, and its episodes to play."""
@@ -147,7 +138,7 @@ class MarketLearner:
         return [chosen[k::count] for k in range(count)]
 
     def _samples(self, instance: Instance, history: rollouts.History, deals: Any) -> Iterator[Any]:
-        """The instance's part of each batch."""
+        """The instance's part of each batch: some states, then the `columns` of `_loss`."""
         edges, tops = edges_of(instance), np.zeros(instance.n_ads)
         np.maximum.at(tops, instance.edge_ads, instance.edge_weights)
         unit = tops[tops > 0].mean() if instance.n_edges else 1.0
@@ -168,17 +159,17 @@ def _size(instance: Instance) -> float:
     return 0.6 * (instance.n_ads + instance.n_impressions / 8 + instance.n_edges / 25)
 
 
-def _loss(logits: Tensor, batch: Batch) -> Tensor:
+def _loss(logits: Tensor, market: Market, columns: list[np.ndarray]) -> Tensor:
     """The cross-entropy of each price, plus the variance of the errors among a type's best choices.
 
     The variance is over a softmax of weight less price. An error that all of a type's choices share
     changes no decision, so only that term bears on the policy. The first is needed because the
-    targets are made from the prices themselves.
+    targets are made from the prices themselves. `columns` has those targets, as shares of the
+    highest price, each ad's and each type's weight, and whether the type may be discarded.
     """
-    targets, ad_weights, type_weights, discards = map(torch.from_numpy, batch[1:])
+    targets, ad_weights, type_weights, discards = map(torch.from_numpy, columns)
     entropy = binary_cross_entropy_with_logits(logits, targets, ad_weights, reduction="sum")
 
-    market = batch.market
     ads = torch.from_numpy(np.repeat(np.arange(len(market.ads)), np.diff(market.starts)))
     types, links = torch.from_numpy(market.types.astype(np.int64)), torch.from_numpy(market.links)
 
@@ -228,13 +219,10 @@ def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
     step = int(state["step"].add_(1))
     if step < REBASE_EVERY or step % REBASE_EVERY == 0:
         # Eigenvectors come sorted, so each entry of `square` keeps its meaning.
-        state.update(left=_basis(state["rows"]), right=_basis(state["columns"]))
+        for side, moments in (("left", "rows"), ("right", "columns")):
+            state[side] = torch.linalg.eigh(state[moments].double())[1].float().contiguous()
     left, right = state["left"], state["right"]
     mean = state["mean"].lerp_(gradient, 1 - MOMENTUM)
     square = state["square"].lerp_((left.mT @ gradient @ right).square_(), 1 - MEMORY)
     spread = (square / (1 - MEMORY**step)).sqrt_().add_(1e-9).mul_(1 - MOMENTUM**step)
     return left @ (left.mT @ mean @ right / spread).clamp_(-1, 1) @ right.mT
-
-
-def _basis(moments: Tensor) -> Tensor:
-    return torch.linalg.eigh(moments.double())[1].float().contiguous()

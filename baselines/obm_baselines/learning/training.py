@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numba.core.compiler_lock import global_compiler_lock
 
+from obm_baselines import legacy
 from obm_baselines.agents.learned.agent import FORMAT_VERSION, shipped_weights
 from obm_baselines.learning import agents
 from obm_baselines.learning.adapter import PPOLearner, mlp_architecture
@@ -215,9 +216,7 @@ def _build(
         learner = PPOLearner(Family(instances), arrivals, seed, record, mlp, version)
         network = learner.module if mlp else learner.module.heads.network
     elif earlier and version == 1:
-        from obm_baselines.legacy import PriceLearner
-
-        learner = PriceLearner(network := earlier.network, instances, seed)
+        learner = legacy.PriceLearner(network := earlier.network, instances, seed)
     else:
         network = earlier.network if earlier else MarketNetwork()
         learner = MarketLearner(network, instances, seed)

@@ -205,10 +205,8 @@ class PieceDP:
     @cached_property
     def table(self) -> np.ndarray:
         """V_t for every piece and t from 0 to T."""
-        table, lengths = (
-            np.zeros((len(self._tree), self.horizon + 1)),
-            self.part.lengths(self.horizon),
-        )
+        table = np.zeros((len(self._tree), self.horizon + 1))
+        lengths = self.part.lengths(self.horizon)
         periods = np.repeat(np.arange(len(lengths)), lengths)[::-1].copy()
         data = (self.part.graph(self.part.periods.toarray()), self._types, periods)
         order = np.argsort(self._sizes, kind="stable")

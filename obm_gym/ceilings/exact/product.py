@@ -67,11 +67,12 @@ class ProductDP:
     def memory(self, policy: bool) -> float:
         return 8.0 * self._ranks * (self.horizon if policy else 2)
 
-    def _fill(self, table: np.ndarray, last: int, what: str) -> None:
-        """Write the e for t draws, up to `last`, into row t of a table that wraps round."""
-        steps = self.part.backwards(self._falling)
+    def _fill(self, rows: int, last: int, what: str) -> np.ndarray:
+        """The e for t draws, up to `last`, in row t of a table that wraps round."""
+        table, steps = np.zeros((rows, self._ranks)), self.part.backwards(self._falling)
         for t in track(range(1, last + 1), what):
             _advance(table[(t - 1) % len(table)], table[t % len(table), :t], *next(steps))
+        return table
 
     def _falling(self, graph: Graph, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         a = self._a[edges[:: graph.n_ads] // graph.n_ads]  # every type has an edge to every ad
@@ -79,16 +80,13 @@ class ProductDP:
         return a[order], graph.chances[order]
 
     def value(self) -> float:
-        table = np.zeros((2, self._ranks))
-        self._fill(table, self.horizon, "exact DP")
+        table = self._fill(2, self.horizon, "exact DP")
         return float(self._worth(table[self.horizon % 2], self._uses[None])[0])
 
     @cached_property
     def table(self) -> np.ndarray:
         """The e for t < T."""
-        table = np.zeros((self.horizon, self._ranks))
-        self._fill(table, self.horizon - 1, "optimal policy")
-        return table
+        return self._fill(self.horizon, self.horizon - 1, "optimal policy")
 
     def _worth(self, means: np.ndarray, uses: np.ndarray) -> np.ndarray:
         ranks = np.minimum(np.cumsum(uses, axis=1), self._ranks)

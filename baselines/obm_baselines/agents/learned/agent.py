@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from obm_baselines.agents.learned.market import edges_of, most_money, units_left
+from obm_baselines.agents.learned.market import edges_of, most_money
 from obm_baselines.agents.learned.pace import Weights, cut, pace
 from obm_baselines.agents.record import PriceAgent
 from obm_gym import Instance, Turn
@@ -114,7 +114,7 @@ class MarketAgent(PriceAgent):
         # Importing it tests the vector instructions, which would slow the start of every command.
         from obm_baselines.agents.learned.kernels import price_states
 
-        left = units_left(turn.available, turn.stock)
+        left = turn.available * (np.int64(1) if turn.stock is None else turn.stock)
         if demand is None:
             # The network does not see the arrival, so rows whose states have the same 64-bit hash
             # share a pass.

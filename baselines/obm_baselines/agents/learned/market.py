@@ -52,11 +52,6 @@ def edges_of(instance: Instance) -> Edges:
     )
 
 
-def units_left(available: np.ndarray, stock: np.ndarray | None) -> np.ndarray:
-    """(rows, m) the states `left`."""
-    return available.astype(np.int64) if stock is None else available * stock
-
-
 class Market(NamedTuple):
     """One state, or several side by side. Only ads and types with an edge left have a row."""
 
@@ -103,7 +98,7 @@ class Forecast(NamedTuple):
 
 
 @kernel
-def forecast_from(edges: Edges, step: int, revised: Any = None) -> Forecast:
+def forecast_from(edges: Edges, step: int, revised: np.ndarray) -> Forecast:
     """How many of each type will come from `step` on, how surely, and how soon.
 
     With p_s the type's chance at step s, and u_s the time scaled to run from -1 to 1, `sums` holds
@@ -123,13 +118,12 @@ def forecast_from(edges: Edges, step: int, revised: Any = None) -> Forecast:
                 sums[i, 1] += count * chance
                 sums[i, 2] += count * (a + b) / 2
                 sums[i, 3] += count * (a * a + a * b + b * b) / 3
-    if revised is not None:
-        for i in range(min(n, len(revised))):
-            if sums[i, 0] == 0:
-                sums[i, 0], sums[i, 1], sums[i, 3] = 1, 1 / left, 1 / 3
-            factor = revised[i] / sums[i, 0]
-            sums[i, 0], sums[i, 1] = revised[i], min(sums[i, 1] * factor**2, revised[i])
-            sums[i, 2], sums[i, 3] = sums[i, 2] * factor, sums[i, 3] * factor
+    for i in range(min(n, len(revised))):
+        if sums[i, 0] == 0:
+            sums[i, 0], sums[i, 1], sums[i, 3] = 1, 1 / left, 1 / 3
+        factor = revised[i] / sums[i, 0]
+        sums[i, 0], sums[i, 1] = revised[i], min(sums[i, 1] * factor**2, revised[i])
+        sums[i, 2], sums[i, 3] = sums[i, 2] * factor, sums[i, 3] * factor
     demand, features = np.empty(n), np.zeros((n, FEATURES), np.float32)
     for i in range(n):
         demand[i] = count = sums[i, 0]

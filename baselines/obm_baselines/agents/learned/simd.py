@@ -101,12 +101,6 @@ def _exponent(builder: Any, value: Any) -> Any:
     return builder.sitofp(builder.sub(biased, _INTEGERS([127] * LANES)), _FLOATS)
 
 
-@_compiles_to
-def _rounded(builder: Any, value: Any) -> Any:
-    shift = _FLOATS([1.5 * 2**23] * LANES)  # a float32 this large has no fraction
-    return builder.fsub(builder.fadd(value, shift), shift)
-
-
 _FUSED = ("contract",)  # a product and a sum may be one instruction
 for _operator in (operator.add, operator.iadd):
     _compiles_to(lambda builder, a, b: builder.fadd(a, b, flags=_FUSED), _operator)
@@ -121,7 +115,7 @@ smaller = _compiles_to(lambda builder, a, b: builder.select(builder.fcmp_ordered
 def exp(value: Any) -> Any:
     """To five digits: e^v = 2^k e^x, with k whole and e^x from its Taylor series."""
     power = smaller(larger(value, -20.0), 40.0) * (1 / _LN2)
-    whole = _rounded(power)
+    whole = power + 1.5 * 2**23 - 1.5 * 2**23  # a float32 this large has no fraction
     x = (power - whole) * _LN2
     square = x * x
     series = 1 + x + square * (1 / 2 + x * (1 / 6) + square * (1 / 24 + x * (1 / 120)))
