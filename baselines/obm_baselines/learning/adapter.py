@@ -42,7 +42,7 @@ class SB3VecEnv(VecEnv):
         **settings: Passed to the env, such as `observe` or `render_mode`.
     """
 
-    _reward_scale = 1.0
+    reward_scale = 1.0
 
     def __init__(
         self,
@@ -106,7 +106,7 @@ class SB3VecEnv(VecEnv):
             totals = {"r": float(self._returns[c]), "l": int(self._lengths[c])}
             infos[c]["episode"] = totals | {"t": time.monotonic() - self._started}
         self._returns[ended], self._lengths[ended] = 0, 0
-        earned = (rewards * self._reward_scale).astype(np.float32)
+        earned = (rewards * self.reward_scale).astype(np.float32)
         return self._shown(observation, self._members), earned, ended, infos
 
     def _shown(self, observation: dict[str, np.ndarray], members: Any) -> dict[str, np.ndarray]:
@@ -176,7 +176,7 @@ class _TrainingEnv(SB3VecEnv):
     """Rewards near 1, which suit the critic, and what the policy needs to tell members apart."""
 
     def __init__(self, family: Family, copies: int, seed: int, mlp: Any, **settings: Any) -> None:
-        self._reward_scale, self._show_member = 1 / _unit(family), len(family) > 1 and not mlp
+        self.reward_scale, self._show_member = 1 / _unit(family), len(family) > 1 and not mlp
         self._weighted = np.array([member.weighted for member in family])
         super().__init__(family if len(family) > 1 else family[0], copies, seed, **settings)
         space: Any = self.observation_space
@@ -226,7 +226,7 @@ class PPOLearner:
         self.model.set_logger(Logger(None, []))  # or it makes a folder for every round
         self.module, self.optimizer = self.model.policy, self.model.policy.optimizer
         if isinstance(self.module, GraphPolicy):
-            self.module.heads.reward_scale = env._reward_scale
+            self.module.heads.reward_scale = env.reward_scale
             self.module.heads.strength = record.strength
 
     def improve(self, progress: float, steps_left: float, stop: Callable[[], bool]) -> int:
