@@ -117,7 +117,9 @@ def exchange(
 
 
 @kernel
-def exchange_back(market: Market, work: Work, sharpness: Any, gate: Any, to_ads: Any) -> tuple:
+def exchange_back(
+    market: Market, work: Work, sharpness: Any, gate: Any, to_ads: Any
+) -> tuple[Any, ...]:
     """The chain rule through `exchange`. `to_x` is the loss's gradient with respect to x.
 
     It adds those of prices and biases to `to_ads`, and returns those of the sharpness and of each
