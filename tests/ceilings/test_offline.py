@@ -46,6 +46,7 @@ def test_each_episode_matches_brute_force(seed):
         ("triangular:n=20,horizon=50", 4),
         ("random:n=8,m=6,p=0.6,weights=uniform,skew=1,horizon=150", 40),
         ("random:n=300,m=5,p=0.8,weights=pareto,horizon=200", 60),
+        (Instance(np.random.default_rng(0).random((300, 2))[:, [0, 0, 1]], 300), 90),  # twin ads
         ("random:n=50,m=50,p=0.3,weights=uniform,horizon=120", 4),
         (Instance(np.outer(range(1, 21), range(1, 16)), 60), 6),  # long chains of displacement
     ],
