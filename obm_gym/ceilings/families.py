@@ -102,9 +102,8 @@ def over_members(function: Callable[..., Ceiling], family: Family, **options: An
 
         def bare(member: Any) -> Ceiling:  # without its tables, which may be large
             found = function(member, **options)
-            return Ceiling(
-                value=found.value, kind=found.kind, rewards=found.rewards, stake=found.stake
-            )
+            kept = {name: getattr(found, name) for name in ("value", "kind", "rewards", "stake")}
+            return Ceiling(**kept)
 
         return Ceiling(**mean_of(map_members(bare, family)))
     count, seed = options.pop("episodes", None), options.pop("seed", 0)

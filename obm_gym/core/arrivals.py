@@ -16,13 +16,7 @@ from obm_gym.core.family import Family, as_family
 from obm_gym.core.instance import Instance
 from obm_gym.core.keys import random_bits
 from obm_gym.core.law import ArrivalLaw, DrawTable, arrival, joint_table
-from obm_gym.core.sequences import (
-    Sequences,
-    check_own_types,
-    checked_sequence,
-    has_idle_steps,
-    padded,
-)
+from obm_gym.core.sequences import Sequences, check_own_types, checked_sequence, padded
 from obm_gym.errors import UnsupportedError
 
 
@@ -213,7 +207,7 @@ class Orders(Arrivals):
     def __init__(self, family: Family, orders: Sequence[np.ndarray], shuffle: bool) -> None:
         self.family, self.shuffle, self.orders = family, shuffle, padded(family, orders)
         self.fixed = not shuffle
-        self.lengths, self.may_idle = self.orders.lengths, has_idle_steps(family, self.orders)
+        self.lengths, self.may_idle = self.orders.lengths, _has_idle_steps(family, self.orders)
 
     def draw(self, numbers: np.ndarray, keys: np.ndarray, members: np.ndarray) -> Sequences:
         lengths = self.lengths[members]
@@ -261,7 +255,7 @@ class Recorded(Arrivals):
     def __init__(self, family: Family, records: Sequences) -> None:
         self.family, self.records = family, records
         self.lengths = np.full(len(family), records.types.shape[1])
-        self.may_idle = has_idle_steps(family, records)
+        self.may_idle = _has_idle_steps(family, records)
 
     def draw(self, numbers: np.ndarray, keys: np.ndarray, members: np.ndarray) -> Sequences:
         rows = numbers % len(self.records.lengths)
@@ -294,6 +288,11 @@ class Computed(Arrivals):
                 raise ValueError(f"The arrivals of {self.name} will not do. {error}") from None
             rows.append(np.where(types < own.n_impressions, types, self.family.n_impressions))
         return padded(self.family, rows)
+
+
+def _has_idle_steps(family: Family, sequences: Sequences) -> bool:
+    """Whether nothing arrives at some step before an episode's end."""
+    return bool(np.count_nonzero(sequences.types < family.n_impressions) < sequences.lengths.sum())
 
 
 def _kernels() -> Any:

@@ -28,11 +28,6 @@ def padded(family: Family, rows: Sequence[np.ndarray]) -> Sequences:
     return Sequences(types, lengths)
 
 
-def has_idle_steps(family: Family, sequences: Sequences) -> bool:
-    """Whether nothing arrives at some step before an episode's end."""
-    return bool(np.count_nonzero(sequences.types < family.n_impressions) < sequences.lengths.sum())
-
-
 def checked_sequence(family: Family, types: Any, members: Any, may_idle: bool) -> np.ndarray:
     """One episode of any length, as numbers."""
     try:

@@ -14,7 +14,7 @@ from obm_gym.core.arrivals import Arrivals, Independent
 from obm_gym.core.state import amounts_left
 from obm_gym.errors import whole_number
 from obm_gym.evaluation.exact import Decisions, decisions
-from obm_gym.evaluation.rollouts import Paired, roll_out, totals_by
+from obm_gym.evaluation.rollouts import Splits, roll_out, totals_by
 from obm_gym.evaluation.sampled import replay
 from obm_gym.intervals import sampled
 from obm_gym.policies.adapters import member_agents
@@ -156,33 +156,34 @@ def regret(
     played = Episodes.of(family, episodes, seed, source, USUAL_EPISODES)
     cells = int(source.lengths[0]) * family.n_impressions
     limits.check_memory("The regret by step and type", 8 * cells, "Shorten the horizon.")
-    paired = roll_out(player, reference, played, whole_number("rollouts", rollouts, 1))
-    return _sampled(paired, played, top)
+    splits = roll_out(player, reference, played, whole_number("rollouts", rollouts, 1))
+    return _sampled(splits, played, top)
 
 
-def _sampled(paired: Paired, episodes: Episodes, top: int) -> Regret:
-    splits, n, m = paired.splits, episodes.family.n_impressions, episodes.family.n_ads
-    table, value = np.zeros((paired.actions.shape[1], n)), float(paired.rewards.mean())
+def _sampled(splits: Splits, episodes: Episodes, top: int) -> Regret:
+    n, m = episodes.family.n_impressions, episodes.family.n_ads
+    table, value = np.zeros((splits.played.shape[1], n)), float(splits.rewards.mean())
     np.add.at(table, (splits.steps, splits.impressions), splits.parts / episodes.count)
+    leads = np.bincount(splits.rows, splits.parts, episodes.count)
     by_ad, by_ad_stderr = totals_by(splits.actions, m + 1, splits, episodes)
     return Regret(
-        optimum=value + float(paired.leads.mean()),
+        optimum=value + float(leads.mean()),
         value=value,
         table=table,
-        mistakes=tuple(_costliest(paired, episodes, top)),
+        mistakes=tuple(_costliest(splits, episodes, top)),
         arrivals=episodes.source.name,
         by_ad=by_ad,
         episodes=episodes.count,
-        stderr=sampled(paired.leads, episodes)["stderr"],
+        stderr=sampled(leads, episodes)["stderr"],
         by_step_stderr=totals_by(splits.steps, len(table), splits, episodes)[1],
         by_impression_stderr=totals_by(splits.impressions, n, splits, episodes)[1],
         by_ad_stderr=by_ad_stderr,
     )
 
 
-def _costliest(paired: Paired, episodes: Episodes, top: int) -> Iterator[Mistake]:
+def _costliest(splits: Splits, episodes: Episodes, top: int) -> Iterator[Mistake]:
     """One rollout says little, so the splits are pooled by type and action."""
-    splits, width = paired.splits, episodes.family.n_ads + 1
+    width = episodes.family.n_ads + 1
     distinct, groups = np.unique(splits.impressions * width + splits.actions, return_inverse=True)
     means, errors = totals_by(groups, len(distinct), splits, episodes)
     order = np.argsort(-means, kind="stable")
@@ -190,9 +191,9 @@ def _costliest(paired: Paired, episodes: Episodes, top: int) -> Iterator[Mistake
         own = np.flatnonzero(groups == group)
         better = np.bincount(splits.advice[own], splits.parts[own]).argmax()
         k = own[np.where(splits.advice[own] == better, splits.parts[own], -np.inf).argmax()]
-        batch, step = paired.batch.take([splits.rows[k]]), int(splits.steps[k])
+        batch, step = splits.batch.take([splits.rows[k]]), int(splits.steps[k])
         state = batch.start()
-        list(replay(batch, state, paired.actions[[splits.rows[k]], :step]))
+        list(replay(batch, state, splits.played[[splits.rows[k]], :step]))
         yield Mistake(
             step=step,
             impression=int(splits.impressions[k]),

@@ -28,19 +28,12 @@ class Splits(NamedTuple):
     actions: np.ndarray  # the agent's
     advice: np.ndarray  # the reference's
     parts: np.ndarray  # an unbiased estimate of H_t - H_(t+1). An episode's sum to its lead.
-
-
-class Paired(NamedTuple):
-    """Both agents on the same episodes."""
-
-    batch: Batch
-    actions: np.ndarray  # (episodes, steps) the agent's
+    batch: Batch  # the episodes
+    played: np.ndarray  # (episodes, steps) all of the agent's actions
     rewards: np.ndarray  # (episodes,) the agent's
-    leads: np.ndarray  # (episodes,) the reference's reward less the agent's
-    splits: Splits
 
 
-def roll_out(agent: Agent, reference: Agent, episodes: Episodes, most: int) -> Paired:
+def roll_out(agent: Agent, reference: Agent, episodes: Episodes, most: int) -> Splits:
     """Play both, and roll out a random sample of about `most` of the splits."""
     size = 100 * episodes.count * int(episodes.source.lengths.max())
     limits.check_memory("The regret", size, "Ask for fewer episodes.")
@@ -64,13 +57,12 @@ def roll_out(agent: Agent, reference: Agent, episodes: Episodes, most: int) -> P
     before = np.zeros(len(rows))
     before[needed] = play_rows(reference, references, rows[needed], forced, keep=False)[0]
     after = np.where(np.roll(first, -1), rewards[rows], np.roll(before, -1))
-    leads = np.bincount(rows[first], before[first] - rewards[rows[first]], episodes.count)
     parts = np.where(drawn, before - after, 0) / chance
     if chance < 1:  # what the sample misses of an episode's lead has mean 0, and is shared out
+        leads = np.bincount(rows[first], before[first] - rewards[rows[first]], episodes.count)
         missed = leads - np.bincount(rows, parts, episodes.count)
         parts += missed[rows] / np.bincount(rows)[rows]
-    splits = Splits(rows, steps, types[at], actions[at], advice[at], parts)
-    return Paired(batch, actions, rewards, leads, splits)
+    return Splits(rows, steps, types[at], actions[at], advice[at], parts, batch, actions, rewards)
 
 
 def totals_by(keys: Any, size: int, splits: Splits, episodes: Episodes) -> tuple[Any, Any]:

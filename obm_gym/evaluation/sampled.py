@@ -15,10 +15,9 @@ from obm_gym.core.keys import coin_key, episode_keys, step_noise
 from obm_gym.core.step import INVALID, NO_EDGE, Outcome, edge_totals, legal_masks, step, step_row
 from obm_gym.intervals import Evaluation, sampled
 from obm_gym.policies.adapters import Adapter, Agents
-from obm_gym.policies.agent import Agent
+from obm_gym.policies.agent import Agent, retally, tally_of
 from obm_gym.policies.batch import chosen_actions
 from obm_gym.policies.snapshot import is_ours
-from obm_gym.policies.tallies import retally, tally_of
 from obm_gym.policies.turn import Turn
 from obm_gym.progress import map_members
 

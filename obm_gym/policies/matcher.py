@@ -15,8 +15,8 @@ from obm_gym.core.step import legal_masks
 from obm_gym.envs.common import decoded, encoded
 from obm_gym.errors import outside_space, whole_number
 from obm_gym.policies.adapters import Adapter, as_agent
+from obm_gym.policies.agent import retally, tally_of
 from obm_gym.policies.batch import chosen_actions
-from obm_gym.policies.tallies import retally, tally_of
 from obm_gym.policies.turn import Turn
 from obm_gym.readers.loading import InstanceLike, load_instance
 

@@ -81,9 +81,8 @@ def train(
         raise Exit(130)
 
     with console.progress():
-        untrained = learning.train(
-            problems[0], record.policy, seed=record.seed, timesteps=0, algorithm=record.algorithm
-        )
+        alike: Any = {"seed": record.seed, "algorithm": record.algorithm}
+        untrained = learning.train(problems[0], record.policy, timesteps=0, **alike)
         rows = {"trained": agent, "untrained": untrained}
         players = [Player(name, each, "") for name, each in rows.items()]
         boards = leaderboards([(problems[0], record.arrivals)], settings, Runner(), players=players)
@@ -105,9 +104,8 @@ def _new_name() -> Path:
 def _family(sources: list[str], size: int) -> list[str]:
     if size == 1:
         return sources
-    if not 1 < size <= 1000 or any(
-        ":" not in s or "seed=" in s or Path(s).is_file() for s in sources
-    ):
+    unseeded = all(":" in s and "seed=" not in s and not Path(s).is_file() for s in sources)
+    if not (1 < size <= 1000 and unseeded):
         raise ValueError("--family takes 1 to 1,000, and unseeded specs, like random:n=50,p=0.1.")
     return [f"{source},seed={k}" for k in range(size) for source in sources]
 
@@ -121,11 +119,9 @@ def _draw_curve(agent: Any, board: dict[str, Any], path: Path) -> None:
     curve = [p for p in agent.record.curve if p["fingerprint"] == agent.instance.fingerprint]
     curve = [p for p in curve if p.get("arrivals") == board["arrivals"]]
     # A point has few episodes. Their offline optimum, as a control variate, cancels most noise.
-    curve = [
-        p | {"mean": values["offline"] - p["shortfall"], "stderr": p["shortfall_stderr"]}
-        if "shortfall" in p
-        else p
-        for p in curve
-    ]
+    for k, p in enumerate(curve):
+        if "shortfall" in p:
+            curve[k] = p | {"mean": values["offline"] - p["shortfall"]}
+            curve[k]["stderr"] = p["shortfall_stderr"]
     ceiling = (board["tightest"], values[board["tightest"]])
     plot_curve(curve, baselines, ceiling, f"Learning on {agent.instance.name}", path)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -52,9 +53,8 @@ class SB3VecEnv(VecEnv):
         mask_discard: bool = False,
         **settings: Any,
     ) -> None:
-        env: Any = gym.make_vec(
-            "obm_gym:OBM-v0", num_envs, instance=instance, autoreset_mode="same_step", **settings
-        )
+        make: Any = partial(gym.make_vec, "obm_gym:OBM-v0", autoreset_mode="same_step")
+        env = make(num_envs, instance=instance, **settings)
         self.env, self.mask_discard = env, mask_discard
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
         self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, np.int64)
@@ -90,9 +90,8 @@ class SB3VecEnv(VecEnv):
         self._returns += rewards
         self._lengths += 1
         invalid = info.get("final_info", info)["invalid_action"] | info["invalid_action"]
-        infos = [
-            {"invalid_action": flag, "TimeLimit.truncated": False} for flag in invalid.tolist()
-        ]
+        flags = invalid.tolist()
+        infos = [{"invalid_action": flag, "TimeLimit.truncated": False} for flag in flags]
         played, ended = self._members, terminated | truncated
         if "instance" in info:
             self._members = info["instance"]

@@ -242,9 +242,8 @@ def _read_statistics(path: PathLike, model: Any) -> VecNormalize:
     if not os.path.isfile(path):
         raise ValueError(f"There is no file of statistics {name!r}. Check the path.")
     # Nothing is stepped, so the env only has to have the model's space.
-    env: Any = SimpleNamespace(
-        observation_space=model.observation_space, num_envs=1, render_mode=None
-    )
+    space = model.observation_space
+    env: Any = SimpleNamespace(observation_space=space, num_envs=1, render_mode=None)
     try:
         statistics = VecNormalize.load(name, env)
     except (pickle.UnpicklingError, EOFError, AttributeError, AssertionError, ValueError):

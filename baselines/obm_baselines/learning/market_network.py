@@ -5,6 +5,7 @@ one number of memory. A round passes messages from the ads to the types and back
 then adds to each ad's state. The first number of its memory is the answer.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,8 @@ def exchange(state: Tensor, sharpness: Tensor, gate: Tensor, market: Market) -> 
     shares = terms / totals[types]
     flows = shares * (demand[:, None] * (1 + logits / (2 + logits.abs())))[types]
 
-    flow, squares, paid = (
-        torch.zeros_like(prices).index_add(0, ads, flows * factor)
-        for factor in (1, shares, relative_weights)
-    )
+    add_by_ad = partial(torch.zeros_like(prices).index_add, 0, ads)
+    flow, squares, paid = (add_by_ad(flows * factor) for factor in (1, shares, relative_weights))
     load = (flow * scales[:, 1:] + LEAST_DEMAND).log() / 2
     mean_share = 2 * squares / (flow + LEAST_DEMAND)
     mean_weight = 2 * ((paid + LEAST_DEMAND) / (flow + LEAST_DEMAND)).log()

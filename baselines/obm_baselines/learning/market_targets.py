@@ -79,10 +79,8 @@ def play_steps(
 
     `probes` has a uniform draw from 0 to `PROBE_EVERY` for each row. One below 1 picks an ad.
     """
-    pricer, (arrivals, count, truth, left, demand, estimates) = (
-        new_pricer(weights, edges),
-        history[:6],
-    )
+    pricer = new_pricer(weights, edges)
+    arrivals, count, truth, left, demand, estimates = history[:6]
     refresh, corrects = -(-len(arrivals) // (count * PASSES)), demand.shape[1] > 0
     later = forecast_from(edges, first, demand[first * count])
     for step in range(first, end):

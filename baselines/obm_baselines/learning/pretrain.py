@@ -76,9 +76,8 @@ def _draw(rng: Rng) -> Instance:
     supply = _pick(rng, once=75, capacities=11, budgets=14)
     arrivals = _pick(rng, uniform=52, skewed=22, periods=10, each_once=6 if kind == "unit" else 20)
     correlated = kind in ("product", "clustered")
-    m = int(
-        _between(rng, 6, 48 if correlated else 110) if supply == "once" else _between(rng, 2, 40)
-    )
+    fewest, most = (6, 48 if correlated else 110) if supply == "once" else (2, 40)
+    m = int(_between(rng, fewest, most))
     n = m if kind == "unit" and rng.random() < 0.6 else int(m * _between(rng, 0.6, 3)) + 2
     if correlated or supply != "once":
         n = max(n, int(_between(rng, 8, 120 if m < 20 else 70)))

@@ -179,9 +179,8 @@ def _record(
     else:
         policy = one_of("policy", "graph" if policy is None else policy, ("graph", "mlp"))
         choices = ("td", "ppo") if policy == "graph" else ("ppo",)
-        record = Record(
-            policy, one_of(f"{policy} algorithm", algorithm or choices[0], choices), seed
-        )
+        algorithm = one_of(f"{policy} algorithm", algorithm or choices[0], choices)
+        record = Record(policy, algorithm, seed)
     known = {(entry["name"], entry["fingerprint"]) for entry in record.instances}
     for instance in instances:
         if (key := (instance.name, instance.fingerprint)) not in known:
@@ -292,9 +291,8 @@ def _add_point(agent: LearnedAgent, source: Arrivals) -> float:
     if source.name:
         point["arrivals"] = source.name
     if not exact:
-        behind = (
-            offline_bound(instance, episodes, CURVE_SEED, arrivals=source).rewards - score.rewards
-        )
+        offline = offline_bound(instance, episodes, CURVE_SEED, arrivals=source)
+        behind = offline.rewards - score.rewards
         spread = Estimate(**sampled(behind, Episodes.of(instance, episodes, CURVE_SEED, source)))
         point |= {"shortfall": behind.mean(), "shortfall_stderr": spread.error}
     record.curve.append({**point, "fingerprint": instance.fingerprint})

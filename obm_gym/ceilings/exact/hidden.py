@@ -65,9 +65,8 @@ class HiddenDP(StockDP):
     def __init__(self, source: Arrivals, member: int, policy: bool = False) -> None:
         self.instance, self.chain = source.envelope(member), source.chain(member)
         require(self.instance, "The optimum", ("capacities", "budgets", "periods"))
-        super().__init__(
-            Part(self.instance, np.arange(self.instance.n_edges)), self.instance.horizon
-        )
+        whole = Part(self.instance, np.arange(self.instance.n_edges))
+        super().__init__(whole, self.instance.horizon)
         cells = self._states * self.chain.hidden
         limits.check_limit("states of the DP", cells.max(), 1e10, REMEDY)
         memory = 40 * cells.max() + policy * 8 * self.horizon * cells.mean()

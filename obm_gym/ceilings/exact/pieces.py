@@ -224,9 +224,8 @@ class PieceDP:
 
     def prices(self, turn: Turn, options: np.ndarray) -> np.ndarray:
         """V(S) - V(S - j) for the ad j of each of the options, with S taken from its row."""
-        return ad_prices(
-            *self._at(turn), turn.rows[options], self.ads.searchsorted(turn.ads[options])
-        )
+        ads = self.ads.searchsorted(turn.ads[options])
+        return ad_prices(*self._at(turn), turn.rows[options], ads)
 
     def _at(self, turn: Turn) -> tuple[Lookup, np.ndarray, np.ndarray]:
         free = turn.available.take(self.ads, axis=1)

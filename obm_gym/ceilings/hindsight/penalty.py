@@ -111,19 +111,17 @@ def penalty_options(instance: Instance, seconds: float) -> dict[str, int] | None
 def _counts(instance: Instance, episodes: int | None, fit: int | None) -> tuple[int, int]:
     """The episodes that give the value and those that fit the charges, with their defaults."""
     usual = _episodes_within(instance, DEFAULT_SECONDS)
-    return (
-        usual["episodes"] if episodes is None else whole_number("episodes", episodes, 1),
-        usual["fit_episodes"] if fit is None else whole_number("fit_episodes", fit),
-    )
+    episodes = usual["episodes"] if episodes is None else whole_number("episodes", episodes, 1)
+    fit = usual["fit_episodes"] if fit is None else whole_number("fit_episodes", fit)
+    return episodes, fit
 
 
 def _episodes_within(instance: Instance, seconds: float) -> dict[str, int]:
     count = max(seconds, 0) / _episode_cost(instance)
     useful = min(MOST_TO_FIT, MOST_AD_EPISODES / instance.n_ads)
-    return {
-        "episodes": int(np.clip(min(0.2 * count, useful / 3), 100, 10_000)),
-        "fit_episodes": int(min(0.68 * count, useful, 300 * instance.n_edges)),
-    }
+    episodes = int(np.clip(min(0.2 * count, useful / 3), 100, 10_000))
+    fit = int(min(0.68 * count, useful, 300 * instance.n_edges))
+    return {"episodes": episodes, "fit_episodes": fit}
 
 
 def _held_out(fit_episodes: int) -> int:
@@ -186,9 +184,8 @@ class Charges:
         batches = spans(episodes.count, 2 * -(-episodes.count // (2 * MOST_STEPS)))
         rates = [(0, axes, rate) for axes, rate in SHARED_RATES.items()]
         rates.append((1, (), OWN_RATE * min(1, episodes.count / OWN_EPISODES)))
-        parts = [
-            (k, axes, lagrangian.Adam(rate, rate / 10, len(batches))) for k, axes, rate in rates
-        ]
+        count = len(batches)
+        parts = [(k, axes, lagrangian.Adam(rate, rate / 10, count)) for k, axes, rate in rates]
         for done, span in enumerate(track(batches, "fitting penalties")):
             arrivals = episodes.arrivals(span)
             # Two halves whatever the cores, so that sums round alike everywhere.

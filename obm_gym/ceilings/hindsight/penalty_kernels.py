@@ -140,12 +140,10 @@ def follow_guide(
             features[span, e, 0] = max(margins[e], 0.0)
             features[span, e, 1] = likely
             features[span, e, 2] = max(gains[e] - rival, 0.0)
-            features[span, e, 3] = (
-                spare * shares[e] * fits[e] if setting.weighted else likely * (1 - rival)
-            )
-            features[span, e, 4] = (
-                spare * asked * (sums[i, ADS_LOST] - lost[j] * fits[e]) * shares[e]
-            )
+            own = spare * shares[e] * fits[e] if setting.weighted else likely * (1 - rival)
+            features[span, e, 3] = own
+            others_lost = sums[i, ADS_LOST] - lost[j] * fits[e]
+            features[span, e, 4] = spare * asked * others_lost * shares[e]
             features[span, e, 5] = 1.5 * sizes[e] * drops[e]
             farther = sums[i, SLACK_LOST] - free[j] * fits[e] * (change[j] - drops[e])
             features[span, e, 6] = spare * asked * shares[e] ** 2 * farther * 3

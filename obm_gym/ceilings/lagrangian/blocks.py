@@ -82,9 +82,8 @@ def lay_out(instance: Instance, ends: np.ndarray) -> tuple[Blocks, Offers]:
     run, block = runs(lowest[cell[starts]], counts[cell[starts]])
     firsts = np.searchsorted(instance.edge_ads[edges[starts]][run], np.arange(instance.n_ads + 1))
     stops, slots = np.append(starts[1:], len(edges)), np.cumsum(counts) - counts - lowest
-    return blocks, Offers(
-        ends, firsts, block, starts[run], stops[run], slots[cell], edges, chances[cell]
-    )
+    entries = slots[cell], edges, chances[cell]
+    return blocks, Offers(ends, firsts, block, starts[run], stops[run], *entries)
 
 
 def price_table(blocks: Blocks, prices: np.ndarray, n_types: int) -> np.ndarray:

@@ -58,11 +58,8 @@ def _anneal(
     Seat s is in group s // size, and ad m, which has no affinities, fills the empty ones.
     """
     (indptr, others, affinity), m, work = graph, len(start), 0
-    seats, labels, seated = (
-        np.append(start, 0),
-        np.append(start // size, 0),
-        np.full(2 * m + size, m),
-    )
+    seats, labels = np.append(start, 0), np.append(start // size, 0)
+    seated = np.full(2 * m + size, m)
     seated[start] = np.arange(m)
     for sweep, heat in enumerate(heats):
         work = count_work(work, 2 * len(others) + 10 * m)

@@ -51,9 +51,8 @@ class Stocked:
         demand = self._by_ad(self._lengths * self._by_segment(offers.chances * units)) + 1e-300
         self._bids = bids = np.ceil(self.stock * (self._by_ad(self._lengths * offered) / demand))
         fewest, per_level = np.minimum(self.stock, COARSEST * bids**2), self._work(self._longest)
-        self._allowance = np.maximum(
-            _shares_of(PASS, fewest * per_level), PER_ENTRY * self._by_ad(self._sizes)
-        )
+        least = PER_ENTRY * self._by_ad(self._sizes)
+        self._allowance = np.maximum(_shares_of(PASS, fewest * per_level), least)
         affordable = self._allowance / per_level.clip(1) + 1e-6
         levels = np.minimum.reduce([self.stock, np.maximum(FINEST * bids, fewest), affordable])
         levels = levels.astype(np.int64) * (fewest <= levels) * (levels <= MOST_LEVELS)
@@ -63,15 +62,9 @@ class Stocked:
         rows = np.append(0, np.cumsum(levels[self._owners] + 1))
         yields = np.zeros(m)
         np.maximum.at(yields, ads, self.weights / units)
-        self.tables = Tables(
-            levels,
-            levels / self.stock.clip(1),
-            rows,
-            np.zeros(rows[-1]),
-            np.zeros(m),
-            yields,
-            np.zeros(len(offers.blocks)),
-        )
+        scales, values = levels / self.stock.clip(1), np.zeros(rows[-1])
+        prices, planned = np.zeros(m), np.zeros(len(offers.blocks))  # until the LP is solved
+        self.tables = Tables(levels, scales, rows, values, prices, yields, planned)
         self._strides = self._strides_within(self._allowance)
         self.work = float(self._work(self._strides) @ (levels + 12)) * 1.2e-9  # seconds of `solve`
 
@@ -158,9 +151,8 @@ def all_fluid(instance: Instance, blocks: int) -> bool:
     fewest = np.minimum(supply.stock, COARSEST * bids**2) * (demand > 0)
     periods = np.bincount(law.periods.indices, minlength=instance.n_impressions)
     entries = np.bincount(ads, periods[types] / law.n_periods, m)  # at one step
-    small = (fewest > 0) & (
-        fewest * np.maximum(demand / max(blocks, law.n_periods), 1) <= PER_ENTRY
-    )
+    per_block = np.maximum(demand / max(blocks, law.n_periods), 1)
+    small = (fewest > 0) & (fewest * per_block <= PER_ENTRY)
     return not (small.any() or _shares_of(PASS, fewest * entries * demand).any())
 
 

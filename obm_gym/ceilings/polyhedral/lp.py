@@ -237,9 +237,8 @@ class _Relaxation:
         if cost < value * (1 - NOISE):
             value, duals, edges = cost, trivial, edges[:0]
         # An excess that is ignored must be small beside the value, even on the heaviest edge.
-        self.accurate = bool((z * weights).sum() >= value * (1 - GAP)) and (
-            self.scaled or not self.stars or value > instance.max_weight / 10
-        )
+        trusted = self.scaled or not self.stars or value > instance.max_weight / 10
+        self.accurate = bool((z * weights).sum() >= value * (1 - GAP)) and trusted
         priced = zip(self.cuts.values(), duals[nodes:].tolist(), strict=True)
         cuts = [replace(cut, price=price) for cut, price in priced if price]
         cuts += [stars.star_cut(instance, "edge", [e], self.upper[e], uncovered[e]) for e in edges]

@@ -142,10 +142,8 @@ def back_to_types(market: Market, work: Work, to_rows: Any, to: Any) -> None:
     for j in range(unsigned(len(to_rows))):
         for c in range(LANES):
             inverse, scale = 1.0 / (sums[j, c] + LEAST_DEMAND), market.ad_scales[j, 1]
-            to_squares, to_payment = (
-                2.0 * to_rows[j, SHARE + c] * inverse,
-                2.0 * to_rows[j, PAYMENT + c],
-            )
+            to_squares = 2.0 * to_rows[j, SHARE + c] * inverse
+            to_payment = 2.0 * to_rows[j, PAYMENT + c]
             to_rows[j, DEMAND + c] *= 0.5 * scale / (sums[j, c] * scale + LEAST_DEMAND)
             to_rows[j, DEMAND + c] -= (to_squares * sums[j, LANES + c] + to_payment) * inverse
             to_rows[j, SHARE + c] = to_squares
@@ -178,9 +176,8 @@ def back_to_ads(market: Market, work: Work, to_rows: Any, to: Any) -> None:
                 to_base = to_log_term * POWER / base
                 to_sharpness[c] += to_base * (base - 1.0)
                 to_rows[j, BIASES + c] += to_log_term
-                to_rows[j, PRICES + c] -= (
-                    to_base * market.links[e, 1] * price * (1.0 - price / beta[c])
-                )
+                to_price = to_base * market.links[e, 1]
+                to_rows[j, PRICES + c] -= to_price * price * (1.0 - price / beta[c])
 
 
 class Pricer(NamedTuple):

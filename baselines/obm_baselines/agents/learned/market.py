@@ -35,9 +35,8 @@ class Edges(NamedTuple):
 
 def edges_of(instance: Instance) -> Edges:
     order, periods = np.argsort(instance.edge_ads, kind="stable"), instance.law.periods
-    supply = instance.supply or capacity_supply(
-        np.ones(instance.n_ads, np.int64), instance.edge_ads
-    )
+    once = np.ones(instance.n_ads, np.int64)
+    supply = instance.supply or capacity_supply(once, instance.edge_ads)
     return Edges(
         instance.problem._replace(supply=supply),
         np.searchsorted(instance.edge_ads[order], np.arange(instance.n_ads + 1)),
@@ -137,9 +136,8 @@ def forecast_from(edges: Edges, step: int, revised: np.ndarray) -> Forecast:
             features[i, 5] = 3 * sums[i, 3] / count - 1
             features[i, 6] = 1 - 3 * (sums[i, 3] / count - when * when)
             features[i, 7] = 2 / math.sqrt(left)
-    return Forecast(
-        demand, features, np.empty(n, np.int64), np.empty(len(edges.types) + 1, np.uint32)
-    )
+    room = np.empty(len(edges.types) + 1, np.uint32)
+    return Forecast(demand, features, np.empty(n, np.int64), room)
 
 
 @register_jitable

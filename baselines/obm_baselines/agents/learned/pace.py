@@ -40,9 +40,8 @@ def is_quick(instance: Instance) -> bool:
 
 def cut(weights: Weights, quick: bool) -> Weights:
     """The rounds that are played."""
-    return Weights(
-        weights.start, *(each[: QUICK_ROUNDS if quick else None] for each in weights[1:])
-    )
+    rounds = QUICK_ROUNDS if quick else None
+    return Weights(weights.start, *(each[:rounds] for each in weights[1:]))
 
 
 def pass_seconds(instance: Instance, quick: bool) -> float:

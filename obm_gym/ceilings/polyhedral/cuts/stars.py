@@ -50,9 +50,8 @@ def right_star_prefixes(
     order = np.lexsort((-keys, instance.edge_ads))
     order = order[keys[order] >= 0]  # the others only raise the limit
     types, ads = instance.edge_impressions[order], instance.edge_ads[order]
-    limits = base.capped_arrivals(
-        instance.law, types, base.edge_uses(instance)[order], _firsts(ads)
-    )
+    uses = base.edge_uses(instance)[order]
+    limits = base.capped_arrivals(instance.law, types, uses, _firsts(ads))
     return order, ads, base.running_sums(z[order], ads), limits
 
 
