@@ -78,9 +78,8 @@ def parse_stamped(data: bytes, name: str, kind: str, version: int) -> dict[str, 
     """Parse JSON made by `stamp`, refusing another kind or a version above `version`."""
     marks = np.frombuffer(re.sub(rb"[^][{}]+", b"", _JSON_STRING.sub(b"", data)), np.uint8)
     depth = np.where(np.isin(marks, list(b"[{")), np.int8(1), np.int8(-1)).cumsum(dtype=np.int32)
-    limits.check_limit(
-        f"levels of nesting in {name!r}", depth.max(initial=0), limits.MAX_NESTING, "It is damaged."
-    )
+    what = f"levels of nesting in {name!r}"
+    limits.check_limit(what, depth.max(initial=0), limits.MAX_NESTING, "It is damaged.")
     try:
         content = json.loads(data)
     except ValueError as error:
@@ -133,13 +132,9 @@ def read_archive(
             size = sum(info.file_size for info in archive.infolist())
             limits.check_limit(f"bytes in {name!r}", size, limits.MAX_FILE_BYTES)
             header = parse_stamped(archive.read(HEADER), name, kind, version)
-            return header, {
-                info.filename.removesuffix(".npy"): _read_array(archive, info)
-                for info in archive.infolist()
-                if info.filename != HEADER
-            }
-    except FileNotFoundError:
-        raise ValueError(f"There is no file {name!r}. Check the path.") from None
+            stored = [info for info in archive.infolist() if info.filename != HEADER]
+            arrays = {x.filename.removesuffix(".npy"): _read_array(archive, x) for x in stored}
+            return header, arrays
     except _DAMAGE as error:
         raise ValueError(f"{name!r} is damaged or cut short ({error}). Save it again.") from None
 

@@ -49,10 +49,9 @@ class GraphTensors:
         shares = w / self.ad_best[ads]
         self.income = [_tensor(instance.matrix(split * shares).T) for split in splits]
         self.probabilities = torch.tensor(instance.probabilities, dtype=torch.float32)
-        self.type_scale, self.ad_scale = (
-            torch.tensor(np.log(np.clip(best / self.unit, 0.02, 50)) * (best > 0)).float()
-            for best in (type_best, self.ad_best)
-        )
+        bests = type_best, self.ad_best
+        logs = (np.log(np.clip(best / self.unit, 0.02, 50)) * (best > 0) for best in bests)
+        self.type_scale, self.ad_scale = map(floats, logs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         GraphTensors.__init__(self, state["instance"])

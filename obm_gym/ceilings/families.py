@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 
@@ -16,9 +16,20 @@ from obm_gym.intervals import Ceiling, mean_of, sampled
 from obm_gym.progress import map_members
 from obm_gym.readers.loading import load_instance_or_family
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Bound = TypeVar("Bound", covariant=True)
 MAX_SECONDS = 1800  # of one core, estimated from the size, for one call
 PROBED = 8  # members of a family whose cost stands for all
+
+
+class CeilingFunction(Protocol[Bound]):
+    """An `Instance` gets the method's own result. Anything else may be a family, which does not."""
+
+    supports: tuple[str, ...]
+
+    @overload
+    def __call__(self, instance: Instance, *arguments: Any, **options: Any) -> Bound: ...
+    @overload
+    def __call__(self, instance: Any, *arguments: Any, **options: Any) -> Ceiling: ...
 
 
 def ceiling(
@@ -26,7 +37,7 @@ def ceiling(
     supports: Collection[str],
     cost: Callable[..., float] | None = None,
     hidden: Callable[[Arrivals], Ceiling] | None = None,
-) -> Callable[[Function], Function]:
+) -> Callable[[Callable[..., Bound]], CeilingFunction[Bound]]:
     """Make a function of one `Instance` take specs, files, families and `arrivals=`.
 
     Under independent arrivals, any ceiling is that of the instance with the true probabilities.
@@ -40,7 +51,7 @@ def ceiling(
         hidden: The ceiling under a process that has a hidden state.
     """
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Any]) -> Any:
         @wraps(function)
         def checked(instance: Any, *arguments: Any, **options: Any) -> Any:
             given = load_instance_or_family(instance)
@@ -63,7 +74,7 @@ def ceiling(
             return over_members(function, given, **options)
 
         checked.supports = tuple(supports)  # type: ignore[attr-defined]
-        return checked  # type: ignore[return-value]
+        return checked
 
     return decorate
 

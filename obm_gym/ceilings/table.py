@@ -61,7 +61,7 @@ def _record(name: str, function: Any, summary: str, **facts: Any) -> CeilingMeth
 
 def _lp(name: str, summary: str, **facts: Any) -> CeilingMethod:
     cuts = LP_CUTS[name]
-    valid = [x for x in lp_bound.supports if all(x in SUPPORTS[cut] for cut in cuts)]  # type: ignore[attr-defined]
+    valid = [x for x in lp_bound.supports if all(x in SUPPORTS[cut] for cut in cuts)]
     make, cost = partial(lp_bound, cuts=cuts), partial(lp_cost, cuts=cuts)
     return CeilingMethod(name, make, summary, PAPER, tuple(valid), cost, **facts)
 

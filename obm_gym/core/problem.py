@@ -100,11 +100,8 @@ def joined(members: Sequence[Problem]) -> Problem:
 
 def _padded_supply(member: Problem, m: int) -> Supply:
     own = member.supply or capacity_supply(np.ones(member.available.size, np.int64), member.ads)
-    return own._replace(
-        stock=padded_to(own.stock, m),
-        cheapest=padded_to(own.cheapest, m, 1),
-        units=padded_to(own.units, m, 1),
-    )
+    cheapest, units = padded_to(own.cheapest, m, 1), padded_to(own.units, m, 1)
+    return own._replace(stock=padded_to(own.stock, m), cheapest=cheapest, units=units)
 
 
 def padded_to(array: np.ndarray, width: int, filler: int = 0) -> np.ndarray:

@@ -84,12 +84,10 @@ def _text(scene: Scene) -> str:
     if scene.remaining is not None and len(marks) <= 100:
         lines.append("Left: " + " ".join(f"{share:.0%}" for share in scene.remaining))
     if scene.step is not None:
-        shown = options[:MOST_NAMES]
+        ads, weights = instance.edge_ads[options], instance.edge_weights[options]
         names = [
             f"{printable(instance.ad_labels[ad], 24)} ({weight:g})"
-            for ad, weight in zip(
-                instance.edge_ads[shown], instance.edge_weights[shown], strict=True
-            )
+            for ad, weight in zip(ads[:MOST_NAMES], weights, strict=False)
         ]
         if len(options) > MOST_NAMES:
             names.append(f"{len(options) - MOST_NAMES} more")

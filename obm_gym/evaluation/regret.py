@@ -259,9 +259,8 @@ class _Judge:
         """Each option's lead over a discard, and each decision's weight, by hidden state."""
         turn, truth = taken.turn, self.dp.instance
         if truth is not turn.instance:
-            turn = Turn(
-                truth, turn.impressions, turn.available, truth.horizon - taken.step, turn.stock
-            )
+            left = truth.horizon - taken.step
+            turn = Turn(truth, turn.impressions, turn.available, left, turn.stock)
         if isinstance(self.dp, HiddenDP):
             return self.dp.gains(turn), taken.hidden
         return (turn.weights - self.dp.prices(turn))[:, None], taken.mass[:, None]

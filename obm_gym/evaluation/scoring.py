@@ -119,10 +119,8 @@ def compare(
     confidence = checked_confidence(confidence)
     played = Episodes.of(family, episodes, seed, arrivals)
     whole_number("episodes", played.count, 2)
-    one, other = (
-        sample(member_agents(agent, family, mask_discard, played.source.may_idle), played)
-        for agent in (first, second)
-    )
+    one = sample(member_agents(first, family, mask_discard, played.source.may_idle), played)
+    other = sample(member_agents(second, family, mask_discard, played.source.may_idle), played)
     lead = Estimate(**sampled(one.rewards - other.rewards, played))
     mean, margin = lead.value, lead.margin(confidence)
     return Comparison(

@@ -91,7 +91,7 @@ class Matcher:
         Args:
             ad: Its label.
         """
-        self._hold(PAUSE, self._number(ad))
+        self._hold(PAUSE, ad)
 
     def resume(self, ad: Any) -> None:
         """Undo `pause`.
@@ -99,7 +99,7 @@ class Matcher:
         Args:
             ad: The ad's label.
         """
-        self._hold(RESUME, self._number(ad))
+        self._hold(RESUME, ad)
 
     @property
     def left(self) -> dict[str, float]:
@@ -108,12 +108,10 @@ class Matcher:
             amounts = amounts_left(self.instance.problem, self._state, 0)
         return dict(zip(self.instance.ad_labels, amounts.tolist(), strict=True))
 
-    def _number(self, ad: Any) -> int:
-        if str(ad) not in self.instance.ad_labels:
-            raise ValueError(f"No ad of {self.instance.name!r} has the label {ad!r}.")
-        return self.instance.ad_labels.index(str(ad))
-
-    def _hold(self, event: int, ad: int) -> None:
+    def _hold(self, event: int, label: Any) -> None:
+        if str(label) not in self.instance.ad_labels:
+            raise ValueError(f"No ad of {self.instance.name!r} has the label {label!r}.")
+        ad = self.instance.ad_labels.index(str(label))
         with self._lock:
             self._paused[ad] = event == PAUSE
             self._any_paused = bool(self._paused.any())
@@ -228,7 +226,7 @@ class Matcher:
             raise ValueError(f"It was saved for another agent: {saved['name']}, not {own['name']}.")
         for event, action in arrays["journal"].reshape(-1, 2).tolist():
             if event < 0:
-                self._hold(event, action)
+                self._hold(event, self.instance.ad_labels[action])
             elif self._choose(turn := self._turn(event)) == action or own["vouched"]:
                 self._play(turn, action)
             else:

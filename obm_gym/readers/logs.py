@@ -149,10 +149,9 @@ def _find_header(sheet: Sheet, index: LabelIndex, wanted: list[Place]) -> None:
     by_name = any(isinstance(place, str) for place in wanted)
     if header is None and not by_name and not any(map(index.is_header, top)):
         first, last = top[0], top[-1]
-        over_numbers = any(
-            name and not is_number(name) and is_number(text) and text not in index
-            for name, text in zip(first, last, strict=False)
-        )
+        pairs = zip(first, last, strict=False)
+        below = [text for name, text in pairs if name and not is_number(name)]
+        over_numbers = any(is_number(text) and text not in index for text in below)
         by_pandas = len(first) == 2 and names.is_unnamed(first[0]) and last[0].isdecimal()
         known = not any(name in index for name in first) and any(map(names.is_known, first))
         # Beside numbered types, an unknown 0 may mean that the log counts from another start.

@@ -29,7 +29,8 @@ from obm_gym.registry import Registry
 _FELDMAN = "Feldman, Mehta, Mirrokni and Muthukrishnan, 2009"
 _HUANG = "Huang, Lee, Lu and Shu"
 _STOCKS_AND_PERIODS = ("capacities", "budgets", "periods")
-_simple = partial(Baseline, knows=NOTHING, supports=_STOCKS_AND_PERIODS, priority=1)
+_stocked = partial(Baseline, supports=_STOCKS_AND_PERIODS)
+_simple = partial(_stocked, knows=NOTHING, priority=1)
 _planned = partial(Baseline, supports=("periods",), priority=3)
 # These support no extension: their sources state them for steady arrivals, and ads of one use.
 _guided = partial(Baseline, cost=guided_cost, priority=5, options=("episodes", "ties"))
@@ -114,11 +115,10 @@ BASELINES = Registry(
         decision_cost=dynamic_decision_cost,
         strong=True,
     ),
-    Baseline(
+    _stocked(
         "scarcity",
         Scarcity,
         "keeps the ads for which other types have few substitutes",
-        supports=_STOCKS_AND_PERIODS,
         priority=1,
         decision_cost=far_sighted,
         strong=True,
@@ -147,40 +147,36 @@ BASELINES = Registry(
         options=("step_size",),
         is_greedy=_one_use,
     ),
-    Baseline(
+    _stocked(
         "resolve",
         Resolve,
         "follows the fluid LP, solved again for what is left; never discards with budgets",
         'Vera and Banerjee, "The Bayesian Prophet"',
-        supports=_STOCKS_AND_PERIODS,
         priority=5,
         options=("patience",),
         decision_cost=resolve_cost,
     ),
-    Baseline(
+    _stocked(
         "learned",
         MarketAgent,
         "prices from the graph network that ships with the package",
-        supports=_STOCKS_AND_PERIODS,
         priority=2,
         options=("refresh",),
         decision_cost=decision_seconds,
         strong=True,
     ),
-    Baseline(
+    _stocked(
         "adaptive",
         Adaptive,
         "learned, or another planner, on a forecast that it corrects from what it sees",
-        supports=_STOCKS_AND_PERIODS,
         options=("planner", "refresh"),
         decision_cost=adaptive_cost,
     ),
-    Baseline(
+    _stocked(
         "optimal",
         OptimalAgent,
         "the best possible policy",
         PAPER,
-        supports=_STOCKS_AND_PERIODS,
         cost=partial(optimum_cost, policy=True),
         priority=2,
         decision_cost=far_sighted,

@@ -54,9 +54,8 @@ class Scarcity(Agent):
             return -scarcity / np.bincount(turn.rows, scarcity + 1e-300)[turn.rows]
         # The rates p_i / d_i^2 are scaled so that their sum over the options equals that of
         # p_i / d_i, the requests that these ads would get if each type chose evenly among its own.
-        copies = (
-            1 if turn.stock is None else turn.stock[turn.rows, turn.ads] * self._copies[turn.ads]
-        )
+        left = 1 if turn.stock is None else turn.stock[turn.rows, turn.ads]
+        copies = left * self._copies[turn.ads]
         asked, scarce = (np.bincount(turn.rows, copies * each) for each in (shares, scarcity))
         durations = asked / (scarce + 1e-300) * (turn.steps_left - 1)
         if self.instance.budgets is not None:

@@ -42,9 +42,8 @@ class SingleMatching(_Suggested):
     def _plan(self, gains: np.ndarray) -> np.ndarray:
         each_once = np.arange(self.instance.n_impressions)
         chosen = np.zeros(len(gains), bool)
-        chosen[gains > 0] = offline_bound(
-            Instance(self.instance.matrix(gains)), arrivals=each_once
-        ).z
+        by_gain = Instance(self.instance.matrix(gains))
+        chosen[gains > 0] = offline_bound(by_gain, arrivals=each_once).z
         return chosen
 
 

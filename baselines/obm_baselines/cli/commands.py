@@ -129,9 +129,8 @@ def solve(
 
     cuts = checked_families(n for n in names(lp.cuts or "right-star") if n != "none")
     name = listings.lp_name(cuts)
-    settings = plan.Settings(
-        **asdict(planning), extra_ceilings=[name] if lp.cuts else [], only_strong=True, truth=False
-    )
+    own: Any = {"extra_ceilings": [name] if lp.cuts else [], "only_strong": True, "truth": False}
+    settings = plan.Settings(**asdict(planning), **own)
     if arrivals and (lp.z or lp.prices):
         raise ValueError("--z and --prices are those of the forecast. Leave out --arrivals.")
     console.check_targets(out, reading, [instance], [lp.z, lp.prices])

@@ -142,10 +142,8 @@ def _left_out(entries: Sequence[dict[str, str]], command: str) -> list[str]:
             sides.setdefault(entry["side"], []).append(entry["name"])
     notes = []
     for reason, sides in reasons.items():
-        what = "; ".join(
-            f"{side}s {', '.join(names)}" if len(names) > 1 else f"{side} {names[0]}"
-            for side, names in sorted(sides.items())
-        )
+        plurals = {side + "s" * (len(sides[side]) > 1): sides[side] for side in sorted(sides)}
+        what = "; ".join(f"{side} {', '.join(names)}" for side, names in plurals.items())
         flags = " ".join(f"--{side}s all" for side in sorted(sides))
         flags = flags if command != "train" else f"bench {flags}"
         usual = {

@@ -79,9 +79,8 @@ def plot_curve(
     """A learning curve, with a line for each baseline and for the ceiling."""
     with _figure(path, title, (8.5, 4.5)) as figure:
         axes = figure.subplots()
-        steps, means, errors = (
-            np.array([point[key] for point in curve]) for key in ("timesteps", "mean", "stderr")
-        )
+        keys = "timesteps", "mean", "stderr"
+        steps, means, errors = ([point[key] for point in curve] for key in keys)
         label = "your agent, ± 1 error"
         axes.errorbar(steps, means, errors, fmt="o-", color=BLUE, label=label, zorder=3)
         axes.axhline(ceiling[1], color="black", label=f"ceiling, {ceiling[0]}: {ceiling[1]:.5g}")

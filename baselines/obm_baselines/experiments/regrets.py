@@ -100,10 +100,8 @@ def _parts(result: Any, side: str, what: str, labels: Any) -> Table:
     if result.episodes and len(values) > MOST_ROWS:
         shown = np.argsort(-values, kind="stable")[: MOST_ROWS // 3]
         notes.append(f"These are the largest of {len(values):,}. The JSON format has them all.")
-    rows = [
-        [str(labels[k]), _with_error(result, values[k], errors[k]), f"{values[k] / total:.1%}"]
-        for k in shown
-    ]
+    regrets = {k: _with_error(result, values[k], errors[k]) for k in shown}
+    rows = [[str(labels[k]), regrets[k], f"{values[k] / total:.1%}"] for k in shown]
     return Table("", [what, "regret", "share"], rows, "lrr", notes)
 
 

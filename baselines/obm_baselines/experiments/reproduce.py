@@ -77,10 +77,8 @@ def _measure(spec: str, episodes: int, offline_episodes: int, budget: int, seed:
     small = instance.n_ads <= SMALL
     agents = {name: make_agent(name, instance) for name in {*POLICIES.values()} - {"subgraph"}}
     agents["subgraph"] = make_agent("subgraph", instance, budget=budget)
-    figures: dict[str, Any] = {
-        row: agents[name].bound if name else obm_gym.lp_bound(instance, ["right-star", "left-star"])
-        for row, name in BOUNDS.items()
-    }
+    stars = obm_gym.lp_bound(instance, ["right-star", "left-star"])
+    figures = {row: agents[name].bound if name else stars for row, name in BOUNDS.items()}
     figures["Exp. Matching"] = obm_gym.offline_bound(instance, offline_episodes, seed)
     with suppress(TooLargeError):
         figures["(1)"] = obm_gym.optimum(instance)

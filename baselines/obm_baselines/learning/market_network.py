@@ -55,12 +55,10 @@ def exchange(state: Tensor, sharpness: Tensor, gate: Tensor, market: Market) -> 
     an edge is share_ij x demand_i x a learned gate from 0 to 2. An ad's three messages are its
     total flow for each match left, and the means of share_ij and of w_ij, weighted by the flows.
     """
-    ad_features, scales, type_features, demand, links = map(
-        state.new_tensor,
-        (market.ad_features, market.ad_scales, market.type_features, market.demand, market.links),
-    )
+    ad_features, scales = map(state.new_tensor, (market.ad_features, market.ad_scales))
+    type_features, demand = map(state.new_tensor, (market.type_features, market.demand))
     ads, types = edge_ends(market)
-    weights, highest_prices, relative_weights = links.split(1, dim=1)
+    weights, highest_prices, relative_weights = state.new_tensor(market.links).split(1, dim=1)
     prices, biases, _ = state.split(LANES, dim=1)
 
     beta = sharpness.exp() * state.new_tensor(kernels.SHARPNESS)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from obm_gym.ceilings.exact.product import ProductDP, factors
 from obm_gym.ceilings.exact.stocks import StockDP
 from obm_gym.ceilings.exact.subsets import SubsetDP
 from obm_gym.ceilings.families import MAX_SECONDS, ceiling
-from obm_gym.core import Family, Instance, require
+from obm_gym.core import Instance, require
 from obm_gym.errors import TooLargeError, one_of
 from obm_gym.intervals import Ceiling
 from obm_gym.policies.agent import Agent
@@ -111,12 +111,8 @@ def _cost(instance: Instance, method: str) -> float:
     return plan(instance, method).work / 1e9
 
 
-@overload
-def optimum(instance: Instance, method: str = ...) -> Optimum: ...
-@overload
-def optimum(instance: InstanceLike | Family, *arguments: Any, **options: Any) -> Ceiling: ...
 @ceiling("The optimum", SUPPORTS, _cost, hidden_optimum)
-def optimum(instance: Any, method: str = "auto") -> Optimum | Ceiling:
+def optimum(instance: Any, method: str = "auto") -> Optimum:
     """The best expected reward of any online policy: the DP (1), in float64.
 
     With `arrivals=`, it is exact for independent, shuffled and sorted ones. For Markov ones it is a

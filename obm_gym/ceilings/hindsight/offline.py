@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,10 @@ from obm_gym.ceilings.families import MAX_SECONDS, ceiling
 from obm_gym.ceilings.hindsight.matching import match_most
 from obm_gym.ceilings.hindsight.transport import assign_episodes
 from obm_gym.compiled import spans, thread_map
-from obm_gym.core import Episodes, Family, Instance
+from obm_gym.core import Episodes, Instance
 from obm_gym.core.step import edge_totals
 from obm_gym.errors import one_of
 from obm_gym.intervals import Ceiling, sampled
-from obm_gym.readers.loading import InstanceLike
 
 SUPPORTS = ("capacities", "budgets", "periods")
 PILOTS = 8  # episodes whose prices the others start from
@@ -57,10 +56,6 @@ def _cost(instance: Instance, episodes: int | None = None, arrivals: Any = None)
     return offline_cost(instance, Episodes.of(instance, episodes, 0, arrivals).count)
 
 
-@overload
-def offline_bound(instance: Instance, *arguments: Any, **options: Any) -> OfflineBound: ...
-@overload
-def offline_bound(instance: InstanceLike | Family, *arguments: Any, **options: Any) -> Ceiling: ...
 @ceiling("The offline optimum", SUPPORTS, _cost)
 def offline_bound(
     instance: Any,
@@ -69,7 +64,7 @@ def offline_bound(
     *,
     arrivals: Any = None,
     ties: str = "fastest",
-) -> OfflineBound | Ceiling:
+) -> OfflineBound:
     """The mean of the maximum-weight matching, on the episodes that `evaluate` plays for `seed`.
 
     With budgets that matching is NP-hard to find, so each episode gets its LP relaxation.

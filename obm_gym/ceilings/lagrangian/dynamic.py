@@ -9,7 +9,7 @@ ceiling, so the search for prices, which the group bound shares, may stop at any
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
@@ -21,11 +21,10 @@ from obm_gym.ceilings.lagrangian.stopping import SingleUse, pass_seconds
 from obm_gym.ceilings.polyhedral.fluid import NodeRows
 from obm_gym.ceilings.polyhedral.lp import lp_bound, lp_cost
 from obm_gym.compiled import kernel, thread_map
-from obm_gym.core import Family, Instance
+from obm_gym.core import Instance
 from obm_gym.errors import whole_number
 from obm_gym.intervals import Ceiling
 from obm_gym.progress import track
-from obm_gym.readers.loading import InstanceLike
 
 SUPPORTS = ("capacities", "budgets", "periods")
 FEWEST_BLOCKS, MOST_BLOCKS = 24, 64
@@ -112,12 +111,8 @@ def dynamic_cost(instance: Instance, iterations: int | None = None) -> float:
     return 0.05 + (iterations + 20) * (seconds + 5e-5)
 
 
-@overload
-def dynamic_bound(instance: Instance, *arguments: Any, **options: Any) -> DynamicBound: ...
-@overload
-def dynamic_bound(instance: InstanceLike | Family, *arguments: Any, **options: Any) -> Ceiling: ...
 @ceiling("The dynamic bound", SUPPORTS, dynamic_cost)
-def dynamic_bound(instance: Any, iterations: int | None = None) -> DynamicBound | Ceiling:
+def dynamic_bound(instance: Any, iterations: int | None = None) -> DynamicBound:
     """A proven ceiling from the LP with one variable per edge and step.
 
     Suppose that several ads could take the same arrival, each paying a price lambda for it. Each

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,11 +17,10 @@ from obm_gym.ceilings.polyhedral.cuts.base import Cut, check_valid, checked_fami
 from obm_gym.ceilings.polyhedral.cuts.subgraph import subgraph_searches
 from obm_gym.ceilings.polyhedral.fluid import GAP, NodeRows, certify, is_tall
 from obm_gym.ceilings.polyhedral.solver import NOISE, LinearProgram, SolverError
-from obm_gym.core import Family, Instance
+from obm_gym.core import Instance
 from obm_gym.errors import positive_number, whole_number
 from obm_gym.intervals import Ceiling
 from obm_gym.progress import track
-from obm_gym.readers.loading import InstanceLike
 
 SUPPORTS = ("capacities", "budgets", "periods")  # without cuts
 VIOLATION = 1e-8  # ten times the solver's tolerance
@@ -72,10 +71,6 @@ def lp_cost(instance: Instance, cuts: Any = (), time_limit: Any = None, **_: obj
     return one * max(1, len(cuts)) + chains
 
 
-@overload
-def lp_bound(instance: Instance, *arguments: Any, **options: Any) -> LPBound: ...
-@overload
-def lp_bound(instance: InstanceLike | Family, *arguments: Any, **options: Any) -> Ceiling: ...
 @ceiling("The fluid LP", SUPPORTS, lp_cost)
 def lp_bound(
     instance: Any,
@@ -83,7 +78,7 @@ def lp_bound(
     *,
     budget: int = 30,
     time_limit: float | None = None,
-) -> LPBound | Ceiling:
+) -> LPBound:
     """The ceiling from the fluid LP, the paper's (5), with the named kinds of cut.
 
     It takes `arrivals=`, if they are independent.

@@ -35,10 +35,8 @@ def is_number(text: str) -> bool:
 def is_fraction(text: str) -> bool:
     """Whether `text` is a number but not a whole one, and so hardly a label."""
     bare = _split(text)[0]
-    return any(
-        form.fullmatch(bare) and not float(bare.translate(_GROUPING[mark])).is_integer()
-        for mark, form in _FORMS.items()
-    )
+    marks = (mark for mark, form in _FORMS.items() if form.fullmatch(bare))
+    return any(not float(bare.translate(_GROUPING[mark])).is_integer() for mark in marks)
 
 
 def is_numbering(cells: list[str], least: int = 2) -> bool:
