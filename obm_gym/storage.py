@@ -135,6 +135,8 @@ def read_archive(
             stored = [info for info in archive.infolist() if info.filename != HEADER]
             arrays = {x.filename.removesuffix(".npy"): _read_array(archive, x) for x in stored}
             return header, arrays
+    except FileNotFoundError:
+        raise ValueError(f"There is no {kind} file {name!r}. Check the path.") from None
     except _DAMAGE as error:
         raise ValueError(f"{name!r} is damaged or cut short ({error}). Save it again.") from None
 

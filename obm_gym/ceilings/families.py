@@ -74,6 +74,8 @@ def ceiling(
             return over_members(function, given, **options)
 
         checked.supports = tuple(supports)  # type: ignore[attr-defined]
+        declared = function.__annotations__
+        checked.__annotations__ = declared | {"return": declared["return"] | Ceiling}
         return checked
 
     return decorate

@@ -169,7 +169,7 @@ def test_threads_never_overspend_and_saves_are_whole(tmp_path):
 
 def test_a_numpy_seed_the_home_folder_and_a_missing_file(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
-    with pytest.raises(ValueError, match="There is no file"):
+    with pytest.raises(ValueError, match="There is no matcher file"):
         Matcher.load("~/state", first_legal)
     matcher = Matcher(first_legal, SHOP.replace(impression_labels=["None", "hat"]), np.int64(1))
     assert [matcher.match(None), matcher.match("None")] == [None, "a"]
