@@ -11,7 +11,7 @@ from obm_baselines.agents.adaptive import Adaptive, adaptive_cost
 from obm_baselines.agents.dual_prices import DualPriceAgent
 from obm_baselines.agents.dynamic import DynamicAgent, dynamic_decision_cost
 from obm_baselines.agents.learned.agent import MarketAgent
-from obm_baselines.agents.learned.pace import decision_seconds
+from obm_baselines.agents.learned.pace import decision_seconds, making_seconds
 from obm_baselines.agents.offline_guided import PoissonOCS, RegularizedGreedy, Swor, guided_cost
 from obm_baselines.agents.record import HORIZON, NOTHING, PROBABILITIES, Baseline, far_sighted
 from obm_baselines.agents.resolve import Resolve, resolve_cost
@@ -159,9 +159,10 @@ BASELINES = Registry(
     _stocked(
         "learned",
         MarketAgent,
-        "prices from the graph network that ships with the package",
+        "prices from the graph network that ships with the package, blended with dynamic's",
+        cost=making_seconds,
         priority=2,
-        options=("refresh",),
+        options=("refresh", "blend"),
         decision_cost=decision_seconds,
         strong=True,
     ),

@@ -51,6 +51,7 @@ class Record:
     arrivals: Any = None  # what really came in training, as JSON, if that was not the forecast
     history: bool | None = None  # under such arrivals, whether it reads each episode's counts
     strength: float | None = None  # with which a graph policy corrects the forecast by them
+    blend: bool | None = None  # whether a graph policy blends its prices as `learned` does
 
 
 class LearnedAgent(Agent):
@@ -68,7 +69,8 @@ class LearnedAgent(Agent):
 
     def __init__(self, instance: FamilyLike, network: Any, record: Record, mlp: Any = ()) -> None:
         self.family: Sequence[Instance] = load_family(instance)
-        super().__init__(self.family[0])
+        blend = {"blend": bool(record.blend)} if isinstance(self, MarketAgent) else {}
+        super().__init__(self.family[0], **blend)
         self.network, self.record, self.extras = network, record, dict[str, np.ndarray]()
         self._inputs = dict(mlp)
         if record.history:
@@ -84,14 +86,16 @@ class LearnedAgent(Agent):
     def fingerprint(self) -> str:
         """Names the weights and all else that decides its play, whatever the instance."""
         options = {"strength": self.record.strength, "ppo": self.record.algorithm == "ppo"}
-        return fingerprint_of(arrays_of(self.network), **options, **self._inputs)
+        return fingerprint_of(
+            arrays_of(self.network), **options, blend=self.record.blend, **self._inputs
+        )
 
     def architecture(self) -> dict[str, Any]:
         return self.network.shape
 
     def format_version(self) -> int:
         """The oldest format that holds the agent."""
-        return 2 if self.record.arrivals is None else FORMAT_VERSION
+        return 4 if self.record.blend else 2 if self.record.arrivals is None else 3
 
     def save(self, path: PathLike) -> None:
         """Write the agent, atomically. The file holds JSON and arrays, and no code."""

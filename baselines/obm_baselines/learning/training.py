@@ -180,7 +180,7 @@ def _record(
         policy = one_of("policy", "graph" if policy is None else policy, ("graph", "mlp"))
         choices = ("td", "ppo") if policy == "graph" else ("ppo",)
         algorithm = one_of(f"{policy} algorithm", algorithm or choices[0], choices)
-        record = Record(policy, algorithm, seed)
+        record = Record(policy, algorithm, seed, blend=algorithm == "td" or None)
     known = {(entry["name"], entry["fingerprint"]) for entry in record.instances}
     for instance in instances:
         if (key := (instance.name, instance.fingerprint)) not in known:
@@ -211,6 +211,7 @@ def _build(
     if arrivals is not None:
         name = getattr(arrivals, "__name__", type(arrivals).__name__)
         record.arrivals = {"function": name} if callable(arrivals) else as_json(arrivals)
+        record.blend = None  # since `dynamic` would follow the wrong forecast
         record.strength = None if mlp else _fitted_strength(instances, arrivals, seed)
         record.history = "history" in mlp if mlp else record.strength is not None
     if record.algorithm == "ppo":

@@ -10,16 +10,25 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from obm_baselines.agents.dynamic import DynamicAgent
 from obm_baselines.agents.learned.market import edges_of, most_money
-from obm_baselines.agents.learned.pace import Weights, cut, pace
+from obm_baselines.agents.learned.pace import (
+    ITERATIONS,
+    Weights,
+    cut,
+    dynamic_shares,
+    is_lazy,
+    pace,
+)
 from obm_baselines.agents.record import PriceAgent
 from obm_gym import Instance, Turn
 from obm_gym.errors import whole_number
 from obm_gym.storage import read_archive
 
 SHIPPED = Path(__file__).with_name("learned.model")
-# Of models. 1 has the first graph network or an mlp, and 3 one trained under other arrivals.
-FORMAT_VERSION = 3
+# Of models. 1 has the first graph network or an mlp, 3 was trained on other arrivals, and 4 blends.
+FORMAT_VERSION = 4
+CLOSE = 0.15  # prices from s steps ago may be off by CLOSE sqrt(s / steps left) of a weight
 ALL = slice(None)
 
 
@@ -40,21 +49,30 @@ def fingerprint_of(arrays: Mapping[str, np.ndarray], **options: Any) -> str:
 
 
 class MarketAgent(PriceAgent):
-    """Takes the largest weight less price, with prices from the graph network.
+    """Takes the largest weight less price. A price blends the graph network's with `dynamic`'s.
 
     Args:
         refresh: The steps between two passes of the network, and fewer towards the end. With 1
             the agent follows from the observation alone. Default: 1 wherever it is cheap or exact
             scores are possible, and otherwise what keeps an episode cheap.
+        blend: False plays the network alone, and never puts off a pass that `refresh` asks for.
     """
 
-    def __init__(self, instance: Instance, seed: int = 0, refresh: int | None = None) -> None:
+    blend, lazy, dynamic = False, False, None  # as in earlier releases' pickles
+
+    def __init__(
+        self, instance: Instance, seed: int = 0, refresh: int | None = None, blend: bool = True
+    ) -> None:
         super().__init__(instance, seed)
         self.edges, self._asked_refresh = edges_of(self.instance), refresh
+        self.blend, self._shares = blend, blend * dynamic_shares(self.instance)
+        if self._shares.any():
+            self.dynamic = DynamicAgent(self.instance, iterations=ITERATIONS)
         self._codes = np.random.PCG64(0).random_raw(self.instance.n_ads)
         self.quick, planned = pace(self.instance)
         self.refresh = planned if refresh is None else whole_number("refresh", refresh, 1)
-        self.kind = "deterministic" if self.refresh == 1 else "history"
+        self.lazy = blend and refresh is None and is_lazy(self.instance)
+        self.kind = "history" if self.refresh > 1 or self.lazy else "deterministic"
         # Above float32's rounding, so that symmetric ads tie.
         self.tolerance = 1e-9 * self.instance.max_weight if self.instance.weighted else 2e-5
 
@@ -68,14 +86,16 @@ class MarketAgent(PriceAgent):
     @property
     def fingerprint(self) -> str:
         """Names the weights and the options, whatever the instance."""
-        return fingerprint_of(shipped_weights()._asdict(), refresh=self._asked_refresh)
+        arrays = shipped_weights()._asdict()
+        return fingerprint_of(arrays, refresh=self._asked_refresh, blend=self.blend)
 
     def for_instance(self, instance: Instance) -> "MarketAgent":
-        return MarketAgent(instance, self.seed, self._asked_refresh)
+        return MarketAgent(instance, self.seed, self._asked_refresh, self.blend)
 
     def begin(self, noise: np.ndarray) -> Any:
         """The last pass's `outputs`. An added column holds its step, and that of the next."""
-        return None if self.refresh == 1 else np.zeros((len(noise), 2, self.instance.n_ads + 1))
+        shape = (len(noise), 2, self.instance.n_ads + 1)
+        return np.zeros(shape) if self.kind == "history" else None
 
     def scores(self, turn: Turn) -> np.ndarray:
         if turn.memory is not None:
@@ -88,20 +108,28 @@ class MarketAgent(PriceAgent):
         scores[contested] = -self.outputs(turn, turn.rows[contested], turn.ads[contested])[:, 0]
         return scores
 
-    def rate(self, turn: Turn, outputs: np.ndarray) -> np.ndarray:
-        """The options' scores, from the `outputs` of their ads."""
+    def rate(self, turn: Turn, outputs: np.ndarray, trust: Any = 1.0) -> np.ndarray:
+        """The options' scores, from their ads' `outputs`. `trust` scales the share of `dynamic`."""
         logits, highest = outputs.T
         if not self.instance.weighted:
             return -logits  # logits keep the order where the prices round to 1
         if turn.stock is not None and self.edges.budgets:
             left = turn.stock[turn.rows, turn.ads]
             highest = most_money(self.edges.problem, turn.edges, left, highest)
-        return turn.weights - highest * expit(logits)
+        gains = turn.weights - highest * expit(logits)
+        if self.dynamic:
+            gains += trust * self._shares[turn.ads] * (self.dynamic.scores(turn) - gains)
+        return gains
 
     def price_of(self, turn: Turn, rows: np.ndarray, ads: np.ndarray) -> np.ndarray:
         """What one more match is worth to each ad, or with budgets one more unit of money."""
         logits, heaviest = self.outputs(turn, rows, ads).T
-        return expit(logits) * (heaviest > 0 if self.edges.budgets else heaviest)
+        prices = expit(logits) * (heaviest > 0 if self.edges.budgets else heaviest)
+        if self.dynamic:
+            supply = self.edges.problem.supply  # `dynamic` prices the ad's smallest bid
+            theirs = self.dynamic.price_of(turn, rows, ads) / (supply.cheapest * supply.units)[ads]
+            prices += self._shares[ads] * (theirs - prices)
+        return prices
 
     def outputs(
         self, turn: Turn, rows: Any, ads: Any = ALL, demand: Any = None, ahead: int = 1
@@ -130,9 +158,19 @@ class MarketAgent(PriceAgent):
 
     def _refresh(self, turn: Turn) -> None:
         memory, m = turn.memory, self.instance.n_ads
-        due = np.flatnonzero((turn.step < memory[:, 0, m]) | (turn.step >= memory[:, 1, m]))
-        if len(due):
+        stale = (turn.step < memory[:, 0, m]) | (turn.step >= memory[:, 1, m])
+        if self.lazy and turn.step:
+            stale &= self._in_doubt(turn)
+        if len(due := np.flatnonzero(stale)):
             steps = min(self.refresh, 1 + turn.steps_left // 3)
             # The prices are those for the middle of the steps that they will serve.
             memory[due, :, :m] = self.outputs(turn, due, ahead=(steps + 1) // 2)
             memory[due, :, m] = turn.step, turn.step + steps
+
+    def _in_doubt(self, turn: Turn) -> np.ndarray:
+        """The rows in which another ad, or the discard, is close to the best at the old prices."""
+        gains, best = self.rate(turn, turn.memory[turn.rows, :, turn.ads]), np.zeros(len(turn))
+        np.maximum.at(best, turn.rows, gains)
+        age = abs(turn.step - turn.memory[turn.rows, 0, self.instance.n_ads])
+        floor = best[turn.rows] - CLOSE * turn.weights * np.sqrt(age / turn.steps_left)
+        return np.bincount(turn.rows, (gains > floor) * (1 + (floor < 0)), len(turn)) > 1

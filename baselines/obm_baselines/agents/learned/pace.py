@@ -1,4 +1,4 @@
-"""How deep and how often the network runs. It follows from the size, and never the clock."""
+"""How deep and how often the network runs, and its share of a price. The clock has no say."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from obm_baselines.agents.record import far_sighted, near_sighted
 from obm_gym import Instance
+from obm_gym.ceilings.lagrangian.dynamic import dynamic_cost
 from obm_gym.evaluation.exact import MAX_DECISIONS, exact_decisions
 
 ROUNDS, QUICK_ROUNDS = 5, 3  # it is trained to give its answer after either
@@ -14,6 +15,7 @@ ROUNDS, QUICK_ROUNDS = 5, 3  # it is trained to give its answer after either
 # leaderboard can then give both agents the same episodes.
 LEAST_SECONDS, MOST_SECONDS = 1.65e-3, 0.05
 FEWEST_PASSES, FEWEST_FULL_PASSES = 12, 15  # of the network in an episode
+ITERATIONS, DYNAMIC_SECONDS = 100, 10  # of the dynamic bound that it blends with, and the most time
 
 
 class Weights(NamedTuple):
@@ -64,6 +66,37 @@ def pace(instance: Instance) -> tuple[bool, int]:
     if instance.weighted:  # without weights, fresher prices gain more than the last rounds do
         quick = quick and seconds < FEWEST_FULL_PASSES * pass_seconds(instance, False)
     return quick, math.ceil(horizon / max(FEWEST_PASSES, seconds / pass_seconds(instance, quick)))
+
+
+def is_lazy(instance: Instance) -> bool:
+    """Whether, in place of a pass at every step, it makes one only where the choice is close.
+
+    That takes eight edges to a type. With fewer, one match moves the other ads' prices too far.
+    """
+    dense = instance.weighted and instance.n_edges >= 8 * instance.n_impressions
+    return dense and pace(instance)[1] == 1 and exact_decisions(instance) > MAX_DECISIONS
+
+
+def dynamic_shares(instance: Instance) -> np.ndarray:
+    """For each ad, the share of its price that is `dynamic`'s and not the network's.
+
+    The network sees which other ads are left. `dynamic` does not, but it solves the ad's own
+    problem exactly. That counts most with a budget of few bids, or with one very heavy edge.
+    """
+    if not instance.weighted or dynamic_cost(instance, ITERATIONS) > DYNAMIC_SECONDS:
+        return np.zeros(instance.n_ads)
+    weights, demand = instance.weights, instance.law.expected()
+    means = demand @ weights / (demand @ weights.sign() + 1e-300)
+    if instance.budgets is not None:
+        return np.where(instance.budgets < 20 * means, 0.93, 0.8)
+    heavy = (weights.max(axis=0).toarray() > 15 * means) & (means > 0)
+    return np.where(heavy, 0.93, 0.15 * (instance.n_ads <= 30))
+
+
+def making_seconds(instance: Instance) -> float:
+    """Rough core-seconds to make the agent."""
+    blends = dynamic_shares(instance).any()
+    return dynamic_cost(instance, ITERATIONS) if blends else 2e-6 * instance.n_edges
 
 
 def decision_seconds(instance: Instance) -> float:
