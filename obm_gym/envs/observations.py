@@ -66,9 +66,10 @@ class Observer:
         """The space of one env's observations."""
         return self.layout.space(self.inner_space) if self.layout else self.inner_space
 
-    def show(self, state: State, masks: np.ndarray) -> Observation:
-        """The batch of observations, in fresh arrays. `masks`, the legal actions, is handed on."""
-        shown = {k: masks if k == "action_mask" else KEYS[k].value(self, state) for k in self.keys}
+    def show(self, state: State, masks: np.ndarray, **ready: np.ndarray) -> Observation:
+        """A batch of observations. The legal `masks`, and keys that are `ready`, are handed on."""
+        ready["action_mask"] = masks
+        shown = {k: ready[k] if k in ready else KEYS[k].value(self, state) for k in self.keys}
         return self.finish(shown)
 
     def new_history(self, rows: int) -> np.ndarray | None:

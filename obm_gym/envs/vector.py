@@ -16,7 +16,7 @@ from obm_gym.core.keys import draw_key, episode_keys
 from obm_gym.core.step import MATCHED, OVER, Outcome
 from obm_gym.envs import common
 from obm_gym.envs import vector_kernels as kernels
-from obm_gym.envs.observations import Observation
+from obm_gym.envs.observations import KEYS, Observation
 from obm_gym.envs.vector_kernels import Script
 from obm_gym.errors import one_of, outside_space, whole_number
 from obm_gym.readers.loading import DEFAULT_SPEC, FamilyLike
@@ -44,6 +44,9 @@ class OBMVectorEnv(common.Base, VectorEnv):
         autoreset_mode: An `AutoresetMode`, or "next_step", "same_step" or "disabled".
         observe: As for `OBMEnv`.
         max_episode_steps: Truncate each episode after this many steps, as `TimeLimit` does.
+        copy: If False, each step changes the arrays of the last observation and of
+            `info["action_mask"]` in place, and so costs only the arrivals' edges. Do not write to
+            them. Keys from `observe`, and flat observations, are still made anew.
         **options: As for `OBMEnv`.
     """
 
@@ -62,6 +65,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         observe: Iterable[str] = (),
         max_episode_steps: int | None = None,
+        copy: bool = True,
         **options: Any,
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
@@ -93,7 +97,11 @@ class OBMVectorEnv(common.Base, VectorEnv):
         self._seed_keys, self._episodes = np.zeros(k, np.uint64), np.zeros(k, np.int64)
         self._script: Script | None = None
         self._matches: list[list[int]] = [[] for _ in range(k)]  # kept only for rendering
-        self._weights, self._neighbours = _lookup_tables(family)
+        self._weights, self._neighbours = _lookup_tables(family, copy)
+        # What is shown is kept apart from the state, so that a stray write cannot change a reward.
+        keys = ["impression", "available", *(["remaining"] if family.supply else [])]
+        self._held = {key: KEYS[key].value(self.observer, self._state) for key in keys}
+        self._reused = None if copy else self._blanks()
 
     def reset(
         self,
@@ -142,9 +150,10 @@ class OBMVectorEnv(common.Base, VectorEnv):
         actions, k, state = self._checked(actions), self.num_envs, self._state
         if self._limit:  # a truncated episode is over too
             state.lengths[self._truncated] = state.steps[self._truncated]
-        rewards, flags, blanks = np.empty(k), np.zeros((3, k), bool), self._blanks()
+        rewards, flags, blanks = np.empty(k), np.zeros((3, k), bool), self._reused or self._blanks()
         weights = None if self.render_mode else self._weights  # pictures need the edges
-        out = (self._results, self._edges, rewards, flags, *blanks)
+        supply = self._held["available"], self._held.get("remaining")
+        out = (self._results, self._edges, rewards, flags, *blanks, *supply)
         fields = self._family.problem[:], state[:]
         over = kernels.advance(fields, actions, weights, self._tables(), out)
         if over < 0:
@@ -199,6 +208,10 @@ class OBMVectorEnv(common.Base, VectorEnv):
         for array, new in zip(self._state, fresh, strict=True):
             if array is not None:
                 array[copies] = new
+        for key, array in self._held.items():
+            array[copies] = KEYS[key].value(self.observer, fresh)
+        if self._reused:
+            self._reused[1][copies] = 0
         self._episodes[copies] += 1
         self._truncated[copies] = False
         self._write_script(copies, replays)
@@ -217,7 +230,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
             self._script = script if script.used.any() else None
 
     def _tables(self) -> tuple[Any, ...]:
-        return self._neighbours, self._source.table, self._script
+        return self._neighbours, self._source.table, self._script, self._reused is not None
 
     def _blanks(self) -> tuple[np.ndarray, np.ndarray]:
         """New arrays for `time_left` and the masks."""
@@ -225,32 +238,27 @@ class OBMVectorEnv(common.Base, VectorEnv):
         return np.empty((k, 1), np.float32), blank((k, self._family.n_ads + 1), np.int8)
 
     def _shown(self, invalid: np.ndarray, filled: Any = None) -> tuple[Observation, dict[str, Any]]:
-        """The observation and the info, in arrays that share nothing.
+        """The observation and the info. With `copy`, their arrays share nothing.
 
         It takes the next arrivals in hand, unless a kernel has done so and `filled` the blanks.
         """
         state, everyone = self._state, self._everyone
-        time_left, masks = filled or self._blanks()
+        time_left, masks = filled or self._reused or self._blanks()
+        handed: Any = np.asarray if self._reused else np.array
         if not filled:
             kernels.show(self._family.problem, state, self._tables(), time_left, masks)
         info = {
-            "action_mask": self.observer.offered(masks).copy(),
+            "action_mask": handed(self.observer.offered(masks)),
             "_action_mask": everyone.copy(),
             "invalid_action": invalid,
             "_invalid_action": everyone.copy(),
         }
         if not self._family.single:
             info.update(instance=state.members.copy(), _instance=everyone.copy())
-        if not self.observer.plain:
-            return self.observer.show(state, masks), info
-        # The four keys of `KEYS` that every env has, written out for speed.
-        observation = {
-            "impression": state.impressions.copy(),
-            "available": state.available.copy(),
-            "action_mask": masks,
-            "time_left": time_left,
-        }
-        return observation, info
+        self._held["impression"][:] = state.impressions
+        shown = {key: handed(array) for key, array in self._held.items()}
+        shown["action_mask"], shown["time_left"] = masks, time_left
+        return shown if self.observer.plain else self.observer.show(state, masks, **shown), info
 
     def _masks(self) -> np.ndarray:
         masks = self._blanks()[1]
@@ -265,6 +273,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         final = np.full(self.num_envs, None, object)
         for c in copies:
             final[c] = _row(last, c)
+        last_info = {key: value.copy() for key, value in last_info.items()}
         self._begin(copies)
         # Showing the others again is harmless, because an arrival depends on the step alone.
         observation, info = self._shown(last_info["invalid_action"] & ~ended)
@@ -326,20 +335,19 @@ class OBMFlatVectorEnv(common.Flat, OBMVectorEnv):
     """`gym.make_vec("OBMFlat-v0", num_envs)`."""
 
 
-def _lookup_tables(family: Family) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The weights and the neighbours by row and ad, where they pay, for ads of one use."""
-    if set(family.extensions) - {"periods"}:
-        return None, None
+def _lookup_tables(family: Family, copy: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The weights and the neighbours by row and ad, where they are valid and pay."""
     weights = neighbours = None
-    rows, m = family.weights.shape
-    if rows * m <= WEIGHT_CELLS:
+    (rows, m), extensions = family.weights.shape, set(family.extensions)
+    if rows * m <= WEIGHT_CELLS and extensions <= {"periods"}:
         weights = np.pad(family.weights.toarray(), ((0, 0), (0, 1)))
     degree = family.weights.nnz / (len(family) * family.n_impressions)
-    if rows * m <= MASK_CELLS and m < 500 + 40 * degree:
+    pays = rows * m <= MASK_CELLS and m < (500 if copy else 200) + 40 * degree
+    if pays and extensions <= {"periods", "capacities"}:
         edges = (family.weights > 0).astype(np.int8).toarray()
         neighbours = np.pad(edges, ((0, 0), (0, -m % kernels.LANES)))
     return weights, neighbours
 
 
 def _row(batch: Any, c: Any) -> Any:
-    return {k: _row(v, c) for k, v in batch.items()} if isinstance(batch, dict) else batch[c]
+    return {k: _row(v, c) for k, v in batch.items()} if isinstance(batch, dict) else batch[c].copy()

@@ -31,17 +31,34 @@ def advance(fields: Any, actions: np.ndarray, weights: Any, tables: Any, out: An
     takes over a microsecond to recognise each named tuple.
     """
     problem, state = Problem(*fields[0]), State(*fields[1])
-    results, edges, rewards, flags, time_left, masks = out
+    results, edges, rewards, flags, time_left, masks, available, remaining = out
     over = _act(problem, state, actions, weights, Outcome(results, edges, rewards), flags)
+    if over >= 0:
+        _show_supply(problem, state, actions, available, remaining)
     if over == 0:
         show(problem, state, tables, time_left, masks)
     return over
 
 
 @helper
+def _show_supply(problem: Problem, state: State, actions: Any, available: Any, left: Any) -> None:
+    """Update `available` and the shares `left`, for the one ad that each copy may have matched."""
+    m = available.shape[1]
+    for c in range(len(actions)):
+        ad = min(unsigned(actions[c]), unsigned(m - 1))
+        available[c, ad] = state.available[c, ad]
+        if left is not None:
+            full = problem.supply.stock[unsigned(state.members[c] * m) + ad]  # type: ignore[union-attr]
+            left[c, ad] = state.stock[c, ad] / max(full, 1)
+
+
+@helper
 def show(problem: Problem, state: State, tables: Any, time_left: Any, masks: Any) -> None:
     """Put the next arrivals in hand, and write t / T and the legal actions."""
-    neighbours, draws, script = tables
+    neighbours, draws, script, reused = tables
+    for c in range(len(masks) if reused and neighbours is None else 0):  # wipe the last arrival
+        for edge in range(*core.edges_of(problem, state, c)):
+            masks[c, unsigned(problem.ads[edge])] = 0
     _draw(problem, state, draws, script, time_left)
     write_masks(problem, state, neighbours, masks)
 
@@ -148,7 +165,7 @@ def _and_lanes(_: Any, out: Any, left: Any, right: Any) -> Any:
 
 @helper
 def intersect_masks(state: State, n: int, neighbours: np.ndarray, masks: np.ndarray) -> None:
-    """`legal_masks` for ads of one use, from a table by the problem's row and ad, all in C order.
+    """`legal_masks` without budgets, from a table by the problem's row and ad, all in C order.
 
     The table's rows are padded to a multiple of LANES. Row n, for no arrival, is zero.
     """
