@@ -50,7 +50,8 @@ def solvers():
 
 
 def score(agent, spec):
-    agent = make_agent(agent, spec, seed=1) if isinstance(agent, str) else agent
+    options = {"blend": False} if agent == "learned" else {}  # the network alone
+    agent = make_agent(agent, spec, seed=1, **options) if isinstance(agent, str) else agent
     sampled = obm_gym.evaluate(agent, spec, 100, seed=3)
     figures = [sampled.mean, sampled.stderr, sampled.invalid_actions, *sampled.rewards[:4]]
     try:

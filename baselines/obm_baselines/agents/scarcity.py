@@ -1,11 +1,13 @@
 """Scarcity: keep the ads that other types have few substitutes for."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from obm_gym import Agent, Instance, Turn
+from obm_gym.ceilings.polyhedral.cuts.base import running_sums
 from obm_gym.compiled import count_work, kernel, unsigned
 
 
@@ -40,9 +42,22 @@ class Scarcity(Agent):
         self.may_discard = problem.weighted and problem.budgets is None
         self.tolerance = 1e-12 * (problem.max_weight if self.may_discard else 1.0)
 
+    @cached_property
+    def _later(self) -> tuple[np.ndarray, ...]:
+        """Keys i K + r of type i in the r-th period from the end, and its arrivals from then on."""
+        law = self.instance.law
+        cells = (sparse.diags_array(1.0 * np.diff(law.starts)) @ law.periods)[::-1].tocsc()
+        types = np.repeat(np.arange(law.n_types), np.diff(cells.indptr))
+        totals = np.append(0, running_sums(cells.data, types))
+        return types * law.n_periods + cells.indices, cells.indptr[:-1], totals
+
     def _chances(self, step: int) -> np.ndarray:
-        law, draws = self.instance.law, max(1, self.instance.horizon - step - 1)
-        chances = law.at(0) if law.steady else law.expected(step + 1) / draws
+        law, chances = self.instance.law, self.instance.law.at(step)
+        if not law.steady:  # `law.expected` would go through every period, at every step
+            (keys, firsts, totals), k = self._later, law.period(step)
+            ends = keys.searchsorted(np.arange(1, law.n_types + 1) * law.n_periods - 1 - k)
+            arrivals = totals[ends] * (ends > firsts) + chances * (law.starts[k + 1] - step - 1)
+            chances = arrivals / max(1, law.horizon - step - 1)
         return chances[self._types] * self._sizes
 
     def scores(self, turn: Turn) -> np.ndarray:

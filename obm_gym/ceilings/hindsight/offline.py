@@ -94,8 +94,8 @@ def offline_bound(
     if relaxed:
         solve, size = partial(_relax, source), 50  # enough to pay for a model's first solve
     else:
-        edges = None if ties == "random" else _order(instance, ties)
-        prices = _usual_prices(source, edges) if ties == "fastest" else None
+        prices = _usual_prices(source) if ties == "fastest" else None
+        edges = None if ties == "random" else _order(instance, ties, prices=prices)
         solve = partial(_match, source, edges, prices)
         size = min(size, source.count // 200 + 1) if ties == "random" else size
     rewards, counts = [], np.zeros(instance.n_edges)
@@ -106,8 +106,8 @@ def offline_bound(
     return OfflineBound(**figures, z=counts / source.count, relaxed=relaxed)
 
 
-def _order(instance: Instance, ties: str, seed: int = 0) -> tuple[np.ndarray, ...]:
-    """The edges by type and then as `ties` says: their numbers, ads and weights."""
+def _order(instance: Instance, ties: str, seed: int = 0, prices: Any = None) -> tuple[Any, ...]:
+    """The edges' numbers, ads and weights: by type, by falling weight less price, and by `ties`."""
     law, types, ads = instance.law, instance.edge_impressions, instance.edge_ads
     if ties == "random":
         keys = np.random.default_rng(seed).random(len(ads))
@@ -117,6 +117,9 @@ def _order(instance: Instance, ties: str, seed: int = 0) -> tuple[np.ndarray, ..
             demand = demand / np.maximum(instance.capacities, 1)
         keys = demand[ads] * (ties == "fastest")
     order = np.argsort(types + keys / 2, kind="stable")
+    if instance.weighted:
+        losses = (0 if prices is None else prices[ads]) - instance.edge_weights
+        order = order[np.lexsort((losses[order], types))]
     return order, ads[order], instance.edge_weights[order]
 
 
@@ -128,17 +131,18 @@ def _arrivals(source: Episodes, span: range) -> np.ndarray:
     return np.take_along_axis(types, np.argsort(-heaviest[types], kind="stable"), axis=1)
 
 
-def _usual_prices(source: Episodes, edges: Any) -> np.ndarray | None:
+def _usual_prices(source: Episodes) -> np.ndarray | None:
     """The ads' mean prices in the first episodes, where starting from them pays.
 
     Where many weights are equal, such prices would overrule the order in which ties are broken.
     """
-    instance, (_, ads, weights), mean = source.instance, edges, None
+    instance, weights, mean = source.instance, source.instance.edge_weights, None
     indptr, room = instance.arrival_indptr, np.ones(instance.n_ads, np.int64)
     if instance.supply or source.count < PILOTS or 4 * len(np.unique(weights)) <= len(weights):
         return None
     for k in range(PILOTS if instance.weighted else 0):
         types = _arrivals(source, range(k, k + 1))
+        _, ads, weights = _order(instance, "fastest", prices=mean)
         _, _, prices, scans = assign_episodes(types, (indptr, ads, weights), room, mean)
         if k == 0 and scans < 10 * np.diff(indptr)[types].sum() + 10_000:
             break

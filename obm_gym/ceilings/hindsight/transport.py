@@ -25,6 +25,7 @@ def assign_episodes(
     """Solve (episodes, T) types, in the order of first arrival.
 
     Any `guess` of the ads' prices that is not negative leads to a best assignment, as does None.
+    Each type's edges must fall by their weight less that guess.
     Returns each one's best reward, each edge's uses, and the last one's prices and edges scanned.
     """
     starts, all_ads, all_weights = whole
@@ -46,7 +47,8 @@ def assign_episodes(
             for e in range(unsigned(indptr[k]), unsigned(indptr[k + 1])):
                 types[e], ads[e], weights[e] = k, all_ads[e + shift], all_weights[e + shift]
         graph = (indptr, types, ads, weights)
-        scans = bid(graph, counts[:n], capacities, price, flow)
+        hopes = weights if guess is None else weights - guess[ads]
+        scans = bid(graph, counts[:n], capacities, price, flow, hopes)
         if guess is not None:
             scans += lower_prices(graph, counts[:n], capacities, price, flow)
         for at in range(len(flow)):
@@ -75,10 +77,12 @@ def lower_prices(graph: Any, counts: Any, capacities: Any, price: np.ndarray, fl
 
 
 @kernel
-def bid(graph: Any, counts: np.ndarray, capacities: np.ndarray, price: Any, flow: Any) -> int:
+def bid(graph: Any, counts: Any, capacities: Any, price: Any, flow: Any, hopes: Any = None) -> int:
     """Place the arrivals that `flow` leaves out. Returns the number of edges scanned.
 
     Each bids until it, or one that it displaces, finds room or has no profit left and is dropped.
+    `hopes` are the edges' weights less the first prices, if each type's edges fall by those. Prices
+    only rise, so a scan can then end at the first edge that has no hope of a shorter path.
     """
     (indptr, types, ads, weights), m, scans, work = graph, len(price), 0, 0
     left, room = counts.copy(), capacities.copy()
@@ -107,6 +111,9 @@ def bid(graph: Any, counts: np.ndarray, capacities: np.ndarray, price: Any, flow
                     if base < best:
                         best, end, off[m] = base, m, held
                     for e in range(unsigned(start), unsigned(stop)):
+                        if hopes is not None and base - hopes[e] >= best:
+                            scans -= stop - signed(e)
+                            break
                         k = unsigned(ads[e])
                         length = base + price[k] - weights[e]
                         if length < best and length < distance[k] and not settled[k]:
