@@ -117,6 +117,56 @@ def family_table(_):
         row(f"`{spec}`", episodes, mean, f"{min(shares):.4f}")
 
 
+def share_of_optimum(instance):
+    best = obm_gym.optimum(instance).value
+    return exact(make_agent("learned", instance), instance) / best if best else 1.0
+
+
+def rare_and_heavy(rng):
+    """Type 0 is 10 to 1,000 times as heavy as the rest, and about that much rarer."""
+    n, m, factor = rng.integers(2, 7), rng.integers(1, 5), 10 ** rng.uniform(1, 3)
+    weights, rates = (rng.random((n, m)) < 0.7) * rng.uniform(0.5, 1.5, (n, m)), rng.random(n) + 0.2
+    weights[0] *= factor
+    rates[0] = rates[1:].sum() * 10 ** rng.uniform(-1.3, 0.3) / factor
+    return obm_gym.Instance(weights, int(m * rng.integers(2, 10)), rates / rates.sum())
+
+
+def worsened(instance, rng, rounds=300):
+    """A local search that changes some weights and chances, and keeps what is no better."""
+    least = share_of_optimum(instance)
+    for _ in range(rounds):
+        changes = rng.lognormal(0, 0.3 * (rng.random(instance.n_edges) < 0.3))
+        weights = instance.matrix(np.maximum(np.round(instance.edge_weights * changes, 1), 0.1))
+        rates = instance.probabilities * rng.lognormal(0, 0.2, instance.n_impressions)
+        trial = instance.replace(weights=weights, probabilities=rates / rates.sum())
+        if (share := share_of_optimum(trial)) <= least:
+            instance, least = trial, share
+    return least, instance
+
+
+def worst_table(_):
+    """Exact shares on small instances, and the lowest that a search from the worst three finds."""
+    header("instances", "how many", "mean share", "lowest", "after the search")
+    rng, small = np.random.default_rng(0), "random:n=4,p=0.8,weights=exponential,horizon=10"
+    few = (f"{small},m={m},decimals=1,budgets=2,seed=1000..1099" for m in (1, 2, 3))
+    kinds = {
+        "1 to 3 ads, budgets of a few bids": obm_gym.load_family(list(few)),
+        "1 to 4 ads, a rare and heavy type": [rare_and_heavy(rng) for _ in range(300)],
+        "4 ads of one use": obm_gym.load_family(f"{small},m=4,skew=1,seed=1000..1299"),
+        "3 ads with capacities": obm_gym.load_family(f"{small},m=3,capacities=1..3,seed=0..299"),
+    }
+    found = []
+    for kind, instances in kinds.items():
+        shares = np.array([share_of_optimum(each) for each in instances])
+        found += [worsened(instances[k], rng) for k in shares.argsort()[:3]]
+        least = min(share for share, _ in found[-3:])
+        mean = f"{shares.mean():.4f} ± {standard_error(shares):.4f}"
+        row(kind, len(shares), mean, f"{shares.min():.3f}", f"{least:.3f}")
+    least, worst = min(found, key=lambda pair: pair[0])
+    print(f"\nThe worst, at {least:.3f}: {worst.describe()}")
+    print(worst.weights.toarray().tolist(), worst.probabilities.round(4), worst.budgets)
+
+
 def magnolia_table(_):
     """The mean of each episode's reward over its offline optimum, averaged over the graphs."""
     header("instances", "`learned`", "`greedy`")
@@ -155,6 +205,7 @@ TABLES = {
     "exact": exact_table,
     "lead": lead_table,
     "families": family_table,
+    "worst": worst_table,
     "magnolia": magnolia_table,
     "training": training_table,
     "speed": speed_table,

@@ -151,3 +151,48 @@ def test_the_spec_of_a_vector_of_single_envs_survives_json(settings):
     again = gym.make_vec(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
     assert again.get_attr("instance") == env.get_attr("instance")
     assert again.autoreset_mode is AutoresetMode.SAME_STEP
+
+
+STOCKED = "random:n=6,m=4,p=0.6,weights=uniform,horizon=9"
+WIDE = "random:n=4,m=900,p=0.004,weights=uniform,horizon=9"
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"instance": graph} for graph in (STOCKED, WIDE, "magnolia:n=9,m=3")),
+        *({"instance": f"{graph},capacities=0..2"} for graph in (STOCKED, WIDE)),
+        *({"instance": f"{graph},decimals=1,budgets=0.5..1.5"} for graph in (STOCKED, WIDE)),
+        {"instance": [f"{STOCKED},budgets=1", "cycle:n=3", f"{WIDE},capacities=2"]},
+        {"instance": f"{STOCKED},budgets=1", "arrivals": "bursts", "observe": ["history"]},
+        {"instance": f"{WIDE},seed=0..3", "max_episode_steps": 4},
+    ],
+)
+def test_reused_arrays_hold_what_single_envs_show(settings, mode):
+    native = gym.make_vec("OBM-v0", 5, autoreset_mode=mode, copy=False, **settings)
+    plain = gym.make_vec("obm_gym:OBM-v0", 5, "sync", {"autoreset_mode": mode}, **settings)
+    first, _ = result = native.reset(seed=7)
+    assert_same(result, plain.reset(seed=7))
+    rng, masks = np.random.default_rng(0), first["action_mask"]
+    for step in range(40):
+        actions = (rng.random(masks.shape) * (masks + 0.3)).argmax(axis=1)
+        obs, *_ = result = native.step(actions)
+        assert_same(result, plain.step(actions))
+        assert (native.action_masks() == masks).all()
+        assert all(obs[key] is first[key] for key in obs.keys() - {"counts", "recent_counts"})
+        if step == 11:
+            some = np.array([True, False, True, False, False])
+            assert_same(*(env.reset(options={"reset_mask": some})[0] for env in (native, plain)))
+
+
+def test_writing_to_reused_arrays_changes_no_reward():
+    spec = f"{STOCKED},capacities=2"
+    envs = [gym.make_vec("OBM-v0", 5, instance=spec, copy=copies) for copies in (True, False)]
+    (obs, _), (reused, _) = (env.reset(seed=0) for env in envs)
+    for _ in range(20):
+        for array in reused.values():
+            array[...] = 1
+        actions = obs["action_mask"].argmax(axis=1)
+        obs, rewards, *_ = envs[0].step(actions)
+        assert (envs[1].step(actions)[1] == rewards).all()

@@ -45,7 +45,7 @@ def test_the_agent_plays_the_plain_network(size, rounds):
     instance = load_instance(f"random:{size},weights=pareto,periods=3,capacities=2")
     market = market_at(instance, [1])
     shares = shipped_network()(market, plain=True)[rounds - 1][0].sigmoid().detach().numpy()
-    prices = make_agent("learned", instance).prices()[0, market.ads]
+    prices = make_agent("learned", instance, blend=False).prices()[0, market.ads]
     assert prices == pytest.approx(shares * market.heaviest, rel=1e-3)
 
 

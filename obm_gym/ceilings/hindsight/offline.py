@@ -144,7 +144,7 @@ def _usual_prices(source: Episodes) -> np.ndarray | None:
         types = _arrivals(source, range(k, k + 1))
         _, ads, weights = _order(instance, "fastest", prices=mean)
         _, _, prices, scans = assign_episodes(types, (indptr, ads, weights), room, mean)
-        if k == 0 and scans < 10 * np.diff(indptr)[types].sum() + 10_000:
+        if k == 0 and scans < 3 * np.diff(indptr)[types].sum() + 5000:
             break
         mean = prices if mean is None else mean + (prices - mean) / (k + 1)
     return mean
