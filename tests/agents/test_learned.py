@@ -63,15 +63,65 @@ def test_it_is_near_the_optimum_on_small_instances_of_every_kind():
         ("random:n=6,m=2,p=0.8,weights=exponential,capacities=30,horizon=150,seed=11", 0.995),
         ("random:n=9,m=3,p=0.6,weights=uniform,horizon=1500,seed=11", 0.995),
         (suite()["heavy-10"], 0.99),
+        (suite("hard-v1")["budget-6"], 0.985),
+        (suite("hard-v1")["capacity-4"], 0.985),
     ],
 )
 def test_it_is_near_the_optimum_where_rules_are_not(spec, least):
     assert share_of_optimum(load_instance(spec)) > least
 
 
+@pytest.mark.parametrize(
+    "instance",
+    [
+        Instance([[1], [10]], 6, [0.7, 0.3], budgets=10),  # a small bid would block the large one
+        Instance([[1], [100]], 5, [0.999, 0.001]),
+        Instance([[17.4, 0], [0.9, 0], [0, 1]], 6, [0.01, 0.49, 0.5]),
+    ],
+)
+def test_it_is_optimal_for_an_ad_that_shares_no_type(instance):
+    assert share_of_optimum(instance) == pytest.approx(1)
+
+
+def test_it_is_near_the_optimum_with_budgets_of_a_few_bids():
+    spec = "random:n=4,m=3,p=0.8,weights=exponential,decimals=1,budgets=2,horizon=10,seed="
+    shares = [share_of_optimum(load_instance(f"{spec}{seed}")) for seed in range(700, 712)]
+    assert np.mean(shares) > 0.99
+    assert min(shares) > 0.93
+
+
+@pytest.mark.parametrize("supply", ["", ",capacities=2"])
+def test_its_prices_are_those_that_it_plays_by(supply):
+    instance = load_instance(f"random:n=8,m=5,p=0.6,weights=pareto,horizon=12{supply}")
+    agent, env = make_agent("learned", instance), gym.make("OBM-v0", instance=instance)
+    weights = instance.weights.toarray()
+
+    def by_prices(obs):
+        gains = np.append(weights[obs["impression"]] - agent.prices(obs), 0)
+        return np.where(obs["action_mask"], gains, -np.inf).argmax()
+
+    by_hand = [play(env, by_prices, seed=None if k else 0) for k in range(20)]
+    assert evaluate(agent, instance, 20).rewards == pytest.approx(by_hand)
+
+
+def test_on_a_dense_graph_it_skips_most_passes_at_next_to_no_loss(monkeypatch):
+    instance = load_instance("random:n=50,p=0.2,weights=uniform,seed=11")
+    lazy, eager = (make_agent("learned", instance, refresh=steps) for steps in (None, 1))
+    passes, outputs = [], lazy.outputs
+
+    def counted(turn, rows, **options):
+        passes.append(len(rows))
+        return outputs(turn, rows, **options)
+
+    monkeypatch.setattr(lazy, "outputs", counted)
+    both = compare(lazy, eager, instance, 200)
+    assert both.difference > -0.002 * both.second.mean
+    assert sum(passes) < 0.5 * 200 * instance.horizon
+
+
 def test_it_beats_the_published_network_on_movielens(public_graph):
     instance = load_instance(public_graph("movielens-10.csv"), horizon=60)
-    assert evaluate(make_agent("learned", instance), instance, exact=True).mean > 12.95
+    assert evaluate(make_agent("learned", instance), instance, exact=True).mean > 13.0
 
 
 @pytest.mark.parametrize(

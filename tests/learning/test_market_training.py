@@ -8,8 +8,8 @@ import pytest
 from obm_baselines import make_agent
 from obm_baselines.agents.learned.agent import shipped_weights
 from obm_baselines.agents.learned.market import edges_of, joined, market_of
-from obm_gym import Instance, load_instance, optimum, suite
-from oracles import mixed_instance
+from obm_gym import Instance, evaluate, load_instance, optimum, suite
+from oracles import SAMPLES, mixed_instance
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("sb3_contrib")
@@ -89,3 +89,15 @@ def test_the_command_that_trains_the_shipped_network_repeats(tmp_path):
     assert networks[0].out.any()
     assert all(map(np.array_equal, *networks))
     assert [each.shape for each in networks[0]] == [each.shape for each in shipped_weights()]
+
+
+def test_only_new_models_that_trust_the_forecast_blend(tmp_path):
+    blocked = Instance([[1], [10]], 6, [0.7, 0.3], budgets=10)
+    train(blocked, timesteps=0).save(tmp_path / "new")
+    shares = [
+        evaluate(load_agent(path, blocked), blocked, exact=True).mean / optimum(blocked).value
+        for path in (tmp_path / "new", SAMPLES / "graph-v4.model", SAMPLES / "graph-v2.model")
+    ]
+    assert shares == pytest.approx([1, 1, 0.688], abs=1e-3)
+    assert not train(blocked, timesteps=0, resume=SAMPLES / "graph-v2.model").record.blend
+    assert not train(blocked, timesteps=0, arrivals="shift").record.blend

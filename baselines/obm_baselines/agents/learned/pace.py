@@ -16,6 +16,7 @@ ROUNDS, QUICK_ROUNDS = 5, 3  # it is trained to give its answer after either
 LEAST_SECONDS, MOST_SECONDS = 1.65e-3, 0.05
 FEWEST_PASSES, FEWEST_FULL_PASSES = 12, 15  # of the network in an episode
 ITERATIONS, DYNAMIC_SECONDS = 100, 10  # of the dynamic bound that it blends with, and the most time
+FEW_ADS = 30  # with more, `dynamic` is too far behind the network to help on ordinary ads
 
 
 class Weights(NamedTuple):
@@ -81,16 +82,20 @@ def dynamic_shares(instance: Instance) -> np.ndarray:
     """For each ad, the share of its price that is `dynamic`'s and not the network's.
 
     The network sees which other ads are left. `dynamic` does not, but it solves the ad's own
-    problem exactly. That counts most with a budget of few bids, or with one very heavy edge.
+    problem exactly. That counts most with a budget of few bids, or with an edge far above the ad's
+    mean, and is all that counts for an ad that shares no type.
     """
     if not instance.weighted or dynamic_cost(instance, ITERATIONS) > DYNAMIC_SECONDS:
         return np.zeros(instance.n_ads)
     weights, demand = instance.weights, instance.law.expected()
     means = demand @ weights / (demand @ weights.sign() + 1e-300)
+    heaviest = weights.max(axis=0).toarray() / np.where(means, means, np.inf)
+    usual = 0.15 * (instance.n_ads <= FEW_ADS)
+    shares = np.interp(heaviest, [9, 16], [usual, 0.93])
     if instance.budgets is not None:
-        return np.where(instance.budgets < 20 * means, 0.93, 0.8)
-    heavy = (weights.max(axis=0).toarray() > 15 * means) & (means > 0)
-    return np.where(heavy, 0.93, 0.15 * (instance.n_ads <= 30))
+        shares = np.where(instance.budgets < 20 * means, 0.93, 0.8)
+    alone = (np.diff(instance.indptr) > 1) @ weights == 0
+    return np.where(alone & (shares > 0), 1.0, shares)
 
 
 def making_seconds(instance: Instance) -> float:
