@@ -152,9 +152,28 @@ def growth():
         row(label, *times, *(f"{run[2] - run[3]:.0f}" if run else "-" for run in runs))
 
 
+def tenfold():
+    """Work whose time grows with a size other than the graph's, or faster than it."""
+    header("work", "seconds", "at ten times the size", "ratio")
+    money = "random:n={size},p={share},weights=uniform,decimals=2,budgets=2,horizon={steps}"
+    periods = "random:n=100,p=0.03,weights=uniform,capacities={uses},periods={size},horizon={size}"
+    offline, scarcity = partial(obm_gym.offline_bound, episodes=100), partial(play, "scarcity", 500)
+    for label, work, spec, size, degree in (
+        ("`offline_bound` with budgets, 3 edges to a type", offline, money, 100, 3),
+        ("the same with 10", offline, money, 100, 10),
+        ("`scarcity`, from 1,000 periods", scarcity, periods, 1000, 3),
+    ):
+        specs = [
+            spec.format(size=n, share=degree / n, steps=2 * n, uses=n // 100)
+            for n in (size, 10 * size)
+        ]
+        small, large = (measure(work, each, specs[0])[1] for each in specs)
+        row(label, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}")
+
+
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=("limits", "logs", "stars", "growth"))
+    arguments.add_argument("--only", choices=("limits", "logs", "stars", "growth", "tenfold"))
     options = arguments.parse_args()
     print(machine())
     for name, part in {
@@ -162,6 +181,7 @@ def main():
         "logs": logs,
         "stars": partial(stars, options.graphs),
         "growth": growth,
+        "tenfold": tenfold,
     }.items():
         if options.only in (None, name):
             part()

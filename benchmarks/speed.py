@@ -11,6 +11,7 @@ from pathlib import Path
 import gymnasium as gym
 import numba
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import obm_gym
@@ -146,6 +147,41 @@ def env_races():
     race("`OBMFlat-v0` / Gymnasium's flatten over ours, steps", flat, theirs)
 
 
+def supply_races():
+    """The vector env with each kind of supply, on graphs with ten edges to a type."""
+    pole = stepper(gym.make_vec("CartPole-v1", 1024), 5050)
+    for ads, copy in ((100, True), (100, False), (1000, False)):
+        for supply, settings in (
+            ("one use", ""),
+            ("capacities", f",capacities=1..5,horizon={3 * ads}"),
+            ("budgets", f",decimals=2,budgets=1..3,horizon={3 * ads}"),
+        ):
+            spec = f"random:n={ads},p={10 / ads},weights=uniform{settings}"
+            ours = stepper(gym.make_vec("OBM-v0", 1024, instance=spec, copy=copy), 5050)
+            name = f"`gym.make_vec`, {ads:,} ads, {supply}, `copy={copy}` / CartPole's, steps"
+            race(name, ours, pole, turns=5)
+
+
+def weighted_races():
+    dense = obm_gym.load_instance("random:n=100,p=0.5,weights=uniform")
+    episodes = dense.weights.toarray()[obm_gym.sample_arrivals(dense, 1000)]
+
+    def scipy():
+        return len([linear_sum_assignment(episode, maximize=True) for episode in episodes])
+
+    def offline():
+        return obm_gym.offline_bound(dense, 4000).episodes
+
+    race("`offline_bound` with weights / SciPy's assignment, episodes", offline, scipy)
+    instance = obm_gym.load_instance(f"{SPEC},weights=uniform")
+
+    def player(name, count):
+        agent = make_agent(name, instance)
+        return lambda: obm_gym.evaluate(agent, instance, count).episodes
+
+    race("`learned` / `ranking`, episodes", player("learned", 4000), player("ranking", 200_000), 3)
+
+
 def process_races():
     """Each built-in process beside the forecast, on a weighted graph, so that a tilt is one."""
     spec = f"{SPEC},weights=uniform"
@@ -219,6 +255,8 @@ def main():
         process_races()
     if hasattr(obm_gym, "Matcher"):
         matcher_races()
+        supply_races()
+    weighted_races()
     dp_race()
     if graphs:
         caltech_races(graphs / "caltech36.mtx")
