@@ -102,17 +102,12 @@ def write_archive(
     path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
     """Write a zip of one stamped JSON header and .npy arrays. Equal content gives equal bytes."""
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_member(HEADER), json.dumps(header, allow_nan=False))
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        with archive.open(HEADER, "w") as member:  # `writestr` would store the time
+            member.write(json.dumps(header, allow_nan=False).encode())
         for key, array in arrays.items():
-            with archive.open(_member(f"{key}.npy"), "w", force_zip64=True) as member:
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), (1, 0), allow_pickle=False)
-
-
-def _member(name: str) -> zipfile.ZipInfo:
-    info = zipfile.ZipInfo(name)
-    info.compress_type = zipfile.ZIP_DEFLATED
-    return info
 
 
 def is_archive(path: PathLike) -> bool:
