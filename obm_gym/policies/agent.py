@@ -1,5 +1,6 @@
 """The base of agents that `evaluate` can run quickly, and exactly where that makes sense."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -108,7 +109,9 @@ class Agent:
         scores = np.ascontiguousarray(self.scores(turn), np.float64)
         if scores.shape != turn.ads.shape:
             raise ValueError(f"Give one score per option: {len(turn.ads)}, not {scores.shape}.")
-        if _unfit(scores, self.kind == "randomized"):
+        least = scores[scores.argmin()] if len(scores) else 0.0  # NaN if any is; quicker than `min`
+        are_odds = self.kind == "randomized" and len(scores)
+        if math.isnan(least) or (are_odds and (least < 0 or scores[scores.argmax()] > 1e300)):
             raise ValueError(
                 "A score is NaN, or a randomized agent's is negative or infinite. Mend `scores`."
             )
@@ -182,14 +185,6 @@ def _offered(turn: Turn, actions: np.ndarray) -> np.ndarray:
     allowed[turn.rows[turn.ads == actions[turn.rows]]] = True
     heaviest = _best(turn.offsets, turn.ads, discard, turn.weights, 0.0, False)
     return np.where(allowed, actions, heaviest)
-
-
-@kernel
-def _unfit(scores: np.ndarray, are_odds: bool) -> bool:
-    unfit = False
-    for score in scores:
-        unfit |= np.isnan(score) | (are_odds & ((score < 0) | (score > 1e300)))
-    return unfit
 
 
 @kernel
