@@ -107,11 +107,17 @@ class Optimum(Ceiling):
         return self._chosen.with_tables()
 
 
-def _cost(instance: Instance, method: str) -> float:
-    return plan(instance, method).work / 1e9
+def optimum_cost(instance: InstanceLike, policy: bool = False, method: str = "auto") -> float:
+    """Roughly the seconds of one core that `optimum` or its policy takes, from the size alone.
+
+    Raises the `TooLargeError` that the work itself would.
+    """
+    chosen = plan(load_instance(instance), method)
+    chosen.check_memory(policy)
+    return chosen.work * (3 if policy else 1) / 1e9
 
 
-@ceiling("The optimum", SUPPORTS, _cost, hidden_optimum)
+@ceiling("The optimum", SUPPORTS, optimum_cost, hidden_optimum)
 def optimum(instance: Any, method: str = "auto") -> Optimum:
     """The best expected reward of any online policy: the DP (1), in float64.
 
@@ -141,16 +147,6 @@ def solve_exactly(instance: Instance, method: str = "auto", *, policy: bool) -> 
     found = Optimum(value=value, kind="exact", instance=instance)
     vars(found)["_chosen"] = chosen
     return found
-
-
-def optimum_cost(instance: InstanceLike, policy: bool = False) -> float:
-    """Roughly the seconds of one core that `optimum` or its policy takes, from the size alone.
-
-    Raises the `TooLargeError` that the work itself would.
-    """
-    chosen = plan(load_instance(instance), "auto")
-    chosen.check_memory(policy)
-    return chosen.work * (3 if policy else 1) / 1e9
 
 
 def plan(instance: Instance, method: str) -> Plan:
