@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from typing import Any
 
@@ -50,7 +51,7 @@ class Retired:
         return super().__new__(cls)
 
 
-class MovedModules:
+class MovedModules(Loader):
     """An import hook that answers to an old path with the module at the new one."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
@@ -59,10 +60,7 @@ class MovedModules:
         for old, new in moved.items():
             if f"{path}.".startswith(f"{old}."):
                 target = f"{package}.{path.replace(old, new, 1)}"
-                return ModuleSpec(name, self, loader_state=target)  # type: ignore[arg-type]
-        return None
-
-    def create_module(self, spec: ModuleSpec) -> None:
+                return ModuleSpec(name, self, loader_state=target)
         return None
 
     def exec_module(self, module: Any) -> None:
