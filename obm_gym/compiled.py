@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -136,11 +137,8 @@ class _CacheFiles(IndexDataCacheFile):
         return None
 
 
-class _Worker(threading.local):
-    stops: tuple[threading.Event, ...] = ()  # one for each `thread_map` that this thread works for
-
-
-_worker = _Worker()
+# One for each `thread_map` that this thread works for.
+_stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
 
 
 def check_interrupt() -> None:
@@ -151,7 +149,7 @@ def check_interrupt() -> None:
     `CancelledError` once the results are no longer wanted. It takes about 0.1 microseconds.
     Kernels call `count_work` in its place.
     """
-    for stop in _worker.stops:
+    for stop in _stops.get():
         if stop.is_set():
             raise CancelledError
 
@@ -190,7 +188,7 @@ def thread_map(
     it alive, and the workers with it. For that reason, report progress by `what`, not by `track`.
     """
     items, stop = list(items), threading.Event()
-    stops = (*_worker.stops, stop)
+    stops = (*_stops.get(), stop)
     numbers = track(range(len(items)), what) if what else range(len(items))
     if len(items) < 2 or thread_count() < 2 or not threaded:
         for k in numbers:
@@ -199,7 +197,7 @@ def thread_map(
         return
 
     def work(item: Item) -> Result:
-        _worker.stops = stops
+        _stops.set(stops)
         check_interrupt()
         return function(item)
 
