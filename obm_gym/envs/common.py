@@ -1,6 +1,7 @@
 """What the single and the vector env share: their settings, also as JSON, and their errors."""
 
 import base64
+import copy
 import enum
 import inspect
 import json
@@ -20,7 +21,7 @@ from obm_gym.core.instance import Instance, read_saved
 from obm_gym.core.processes import arrivals_for, as_json
 from obm_gym.core.sequences import Sequences, checked_rows
 from obm_gym.envs.observations import Observer
-from obm_gym.envs.specs import HasPortableSpec
+from obm_gym.envs.specs import PortableSpec
 from obm_gym.envs.wrappers import Layout
 from obm_gym.errors import one_of, outside_space, whole_number
 from obm_gym.readers.loading import DEFAULT_SPEC, load_instance, load_instance_or_family
@@ -51,11 +52,12 @@ def _refuse_replacement(env: "Base", value: Any) -> None:
     )
 
 
-class Base(HasPortableSpec):
+class Base:
     """The arguments that the single and the vector env share."""
 
     _layout: Layout | None = None
     _mask_discard = False
+    _spec: Any = None
 
     instance = property(attrgetter("_instance"), _refuse_replacement, doc="The member in play.")
     family = property(attrgetter("_family"), _refuse_replacement, doc="All the members.")
@@ -90,6 +92,17 @@ class Base(HasPortableSpec):
     def mask_discard(self) -> bool:
         """Whether the discard is masked while an ad is legal."""
         return self.observer.mask_discard
+
+    @property
+    def spec(self) -> Any:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        """Makes the spec that `gym.make` sets a `PortableSpec`."""
+        self._spec = copy.copy(spec)
+        if spec is not None:
+            self._spec.__class__, self._spec.problem = PortableSpec, self.problem
 
     def _reset_options(self, options: Mapping[str, Any] | None, *known: str) -> Mapping[str, Any]:
         """`options`, refused if one is misspelt: a replay must not silently turn random."""

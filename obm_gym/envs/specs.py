@@ -17,20 +17,3 @@ class PortableSpec(EnvSpec):
         plain = copy.copy(self)
         plain.kwargs = portable_arguments(self.kwargs, self.problem)
         return EnvSpec.to_json(plain)
-
-
-class HasPortableSpec:
-    """Makes the spec that `gym.make` sets a `PortableSpec`."""
-
-    problem: Any
-    _spec: Any = None
-
-    @property
-    def spec(self) -> Any:
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = copy.copy(spec)
-        if spec is not None:
-            self._spec.__class__, self._spec.problem = PortableSpec, self.problem
