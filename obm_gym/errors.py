@@ -5,6 +5,7 @@ import math
 import operator
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -22,13 +23,10 @@ class UnsupportedError(ValueError):
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     """Return `value` as an int, refusing floats, booleans and anything under `minimum`."""
-    try:
-        number = operator.index(value)
-    except TypeError:
-        number = None
-    if number is None or isinstance(value, bool) or number < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return number
+    with suppress(TypeError):
+        if (number := operator.index(value)) >= minimum and not isinstance(value, bool):
+            return number
+    raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def one_of(what: str, value: Any, choices: Iterable[str]) -> str:

@@ -113,10 +113,8 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
 
 def _variables(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with suppress(ValueError):  # not assigned yet
             yield name, cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
     yield "", (function.__defaults__, function.__kwdefaults__, vars(function))
     codes = [function.__code__] if is_users_module(function.__module__ or "__main__") else []
     for code in codes:
