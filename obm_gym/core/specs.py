@@ -200,10 +200,8 @@ def _probabilities(draw: Draw, n: int, skew: float, periods: int | None) -> np.n
 
 def _stocks(uniforms: np.ndarray, low: Any, high: Any) -> np.ndarray:
     """Whole numbers from `low` to `high`, or for money, hundredths."""
-    if low == high:
-        return np.full(len(uniforms), float(low))
     if isinstance(low, int):
-        return np.floor(low + uniforms * (high + 1 - low))
+        return np.minimum(np.floor(low + uniforms * (high + 1 - low)), float(high))
     return np.clip(np.round(low + uniforms * (high - low), 2), low, high)
 
 
