@@ -107,15 +107,12 @@ def reproduce(runner: Runner, quick: bool = False, seed: int = 0) -> Report:
             cells.append(Cell(partial(_measure, **settings), settings, cost))
             columns.append(column)
     outcomes = runner.run(cells, "instances")
-    results: dict[str, list[Any]] = {column: [] for column in COLUMNS}
-    for column, outcome in zip(columns, outcomes, strict=True):
-        results[column].append(outcome.values)
-    records = [_record(row, column, results[column]) for column in COLUMNS for row in ROWS]
     instances = [
         {"column": column, **cell.identity, **outcome.values}
         | {"fingerprint": obm_gym.load_instance(cell.identity["spec"]).fingerprint}
         for column, cell, outcome in zip(columns, cells, outcomes, strict=True)
     ]
+    records = [_record(row, column, instances) for column in COLUMNS for row in ROWS]
     content = {
         "settings": {"quick": quick, "seed": seed, **asdict(effort)},
         "cells": records,
@@ -124,7 +121,8 @@ def reproduce(runner: Runner, quick: bool = False, seed: int = 0) -> Report:
     return Report("reproduce", content, [_table(k, records) for k in (1, 2)], records)
 
 
-def _record(row: str, column: str, results: list[dict[str, Any]]) -> dict[str, Any]:
+def _record(row: str, column: str, instances: list[dict[str, Any]]) -> dict[str, Any]:
+    results = [each for each in instances if each["column"] == column]
     record: dict[str, Any] = {"table": COLUMNS[column][0], "row": row, "column": column}
     record |= dict.fromkeys(("value", "stderr", "deviation", "converged"))
     if all(row in result["ratios"] for result in results):
