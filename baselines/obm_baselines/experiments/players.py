@@ -65,14 +65,13 @@ def load_player(reference: str, problem: Instance | Family, seed: int = 0) -> Pl
     if reference.endswith(".py"):
         raise ValueError(f"Say which function or class of the file plays: {reference}:NAME.")
     family = as_family(problem)
+    model, _, statistics = reference.rpartition("+")
     # Stable-Baselines3 adds the suffix when it saves.
-    for path in (reference, f"{reference}.zip"):
-        if os.path.isfile(path):
-            return Player(reference, obm_baselines.load_agent(path, problem), file_digest(path))
-    path, _, statistics = reference.rpartition("+")
-    if os.path.isfile(path):
-        agent = obm_baselines.load_agent(path, problem, statistics)
-        return Player(reference, agent, file_digest(path) + file_digest(statistics))
+    for paths in ([reference], [f"{reference}.zip"], [model, statistics]):
+        if os.path.isfile(paths[0]):
+            agent = obm_baselines.load_agent(paths[0], problem, *paths[1:])
+            return Player(reference, agent, "".join(map(file_digest, paths)))
+
     module, _, attribute = reference.rpartition(":")
     if not module or not all(part.isidentifier() for part in attribute.split(".")):
         if module or os.path.splitext(reference)[1] or os.sep in reference:
