@@ -35,7 +35,7 @@ def quick_candidates(monkeypatch):
 
 
 def scored(problem, arrivals, **settings):
-    return leaderboards([problem], Settings(**settings), Runner(1), arrivals=arrivals)[0]
+    return leaderboards([(problem, arrivals)], Settings(**settings), Runner(1))[0]
 
 
 @pytest.mark.parametrize(

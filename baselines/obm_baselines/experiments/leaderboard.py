@@ -33,17 +33,16 @@ def leaderboards(
     runner: Runner,
     *,
     players: Sequence[users.Player] = (),
-    arrivals: Any = None,
     warn: Callable[[str], None] | None = None,
 ) -> list[Board]:
-    """Score every instance under `arrivals`, or each pair of an instance and its own arrivals.
+    """Score each instance under its forecast, or each pair of an instance and its own arrivals.
 
     `players` are for a single instance. `warn` hears first of each plan that exceeds its allowance.
     """
     references = [name for name in settings.named_agents if name not in BASELINES]
     plans, cells = [], {}
     for each in instances:
-        instance, process = each if isinstance(each, tuple) else (each, arrivals)
+        instance, process = each if isinstance(each, tuple) else (each, None)
         loaded = [users.load_player(reference, instance, settings.seed) for reference in references]
         plans.append(plan := Plan(instance, settings, [*players, *loaded], process))
         if warn and (warning := plan.overrun()):
