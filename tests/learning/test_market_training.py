@@ -14,7 +14,7 @@ from oracles import mixed_instance
 torch = pytest.importorskip("torch")
 pytest.importorskip("sb3_contrib")
 from obm_baselines import load_agent, train  # noqa: E402
-from obm_baselines.learning import pretrain  # noqa: E402
+from obm_baselines.learning import market_targets, pretrain  # noqa: E402
 from obm_baselines.learning.market_td import MarketLearner  # noqa: E402
 
 
@@ -50,7 +50,7 @@ def test_the_agent_plays_the_plain_network(size, rounds):
 
 
 @pytest.mark.parametrize("capacities", [None, np.array([2, 1, 3, 1, 2, 1])])
-def test_the_targets_average_the_true_prices(capacities):
+def test_the_targets_average_the_true_prices(capacities, monkeypatch):
     """On product weights, where they are a fifth too high unless the poorer episode adapts."""
     instance = load_instance("product:n=12,m=6,horizon=18,seed=3").replace(capacities=capacities)
     stock = np.ones(6, int) if capacities is None else capacities
@@ -58,7 +58,10 @@ def test_the_targets_average_the_true_prices(capacities):
         optimum(instance.replace(capacities=stock - one)).value for one in np.eye(6, dtype=int)
     ]
     learner = MarketLearner(shipped_network(), [instance], 0)
-    targets = learner.play(instance, 1500, lambda: False, trace=1.0).targets[:1500]
+    # With lambda = 1, the returns owe nothing to the network's own estimates.
+    add_returns = market_targets.add_returns
+    monkeypatch.setattr(market_targets, "add_returns", lambda h, _, end: add_returns(h, 1.0, end))
+    targets = learner.play(instance, 1500, lambda: False).targets[:1500]
     assert targets.mean(axis=0) == pytest.approx(
         optimum(instance).value - np.array(poorer), abs=0.12
     )

@@ -59,7 +59,7 @@ class MarketLearner:
             states = int(np.clip(ADS_PER_BATCH / len(picks) / _size(instance), 1, most) * BATCHES)
             steps = min(STEPS_PER_SAMPLE * states, steps_left / len(picks))
             truth, episodes = self._truth(pick, steps)
-            if (history := self.play(instance, episodes, stop, truth=truth)) is not None:
+            if (history := self.play(instance, episodes, stop, truth)) is not None:
                 samples.append(list(self._samples(instance, history, self._deal(history, states))))
                 played += len(history.arrivals)
         for parts in zip_longest(*samples):
@@ -107,7 +107,6 @@ class MarketLearner:
         instance: Instance,
         episodes: int,
         stop: Callable[[], bool],
-        trace: float | None = None,
         truth: Instance | None = None,
     ) -> rollouts.History | None:
         """New episodes of `truth`, with their targets. None if stopped."""
@@ -117,7 +116,7 @@ class MarketLearner:
         for _ in self._play(instance, history):
             if stop():
                 return None
-        trace = trace or 1 - 1 / max(6, instance.horizon / 8)
+        trace = 1 - 1 / max(6, instance.horizon / 8)
         rollouts.add_returns(history, trace, instance.horizon)
         return history
 
