@@ -78,10 +78,7 @@ def train(
         plays it on the whole family too, and `agent.for_instance(other)` moves it to any other.
         It has `save(path)`, `network` and `record`.
     """
-    sources = instance if isinstance(instance, list | tuple) else [instance]
-    instances = [member for source in sources for member in load_family(source)]
-    if not instances:
-        raise ValueError("Give at least one instance to train on.")
+    instances = list(load_family(instance))
     if seconds is not None and timesteps is not None:
         raise ValueError("Give seconds or timesteps, not both.")
     steps = math.inf if timesteps is None else whole_number("timesteps", timesteps)
