@@ -10,8 +10,6 @@ from typer import Exit, Option
 from obm_baselines.cli import options
 from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading
 
-CURVE_BASELINES = ("ranking", "greedy", "right-star", "left-star", "dynamic", "scarcity")
-
 
 def train(
     *,
@@ -91,7 +89,7 @@ def train(
     report = board_report("train", boards, settings)
     content = {**report.content, "model": str(save), "training": asdict(record)}
     console.emit(replace(report, content=content), out)
-    _draw_curve(agent, boards[0], plot)
+    plots.plot_curve(agent, boards[0], plot)
     console.say(f"Drew {plot}")
 
 
@@ -108,20 +106,3 @@ def _family(sources: list[str], size: int) -> list[str]:
     if not (1 < size <= 1000 and unseeded):
         raise ValueError("--family takes 1 to 1,000, and unseeded specs, like random:n=50,p=0.1.")
     return [f"{source},seed={k}" for k in range(size) for source in sources]
-
-
-def _draw_curve(agent: Any, board: dict[str, Any], path: Path) -> None:
-    from obm_baselines.experiments.plots import plot_curve
-
-    means = {row["name"]: row["mean"] for row in board["agents"]}
-    baselines = {name: means[name] for name in CURVE_BASELINES if name in means}
-    values = {row["name"]: row["value"] for row in board["ceilings"]}
-    curve = [p for p in agent.record.curve if p["fingerprint"] == agent.instance.fingerprint]
-    curve = [p for p in curve if p.get("arrivals") == board["arrivals"]]
-    # A point has few episodes. Their offline optimum, as a control variate, cancels most noise.
-    for k, p in enumerate(curve):
-        if "shortfall" in p:
-            curve[k] = p | {"mean": values["offline"] - p["shortfall"]}
-            curve[k]["stderr"] = p["shortfall_stderr"]
-    ceiling = (board["tightest"], values[board["tightest"]])
-    plot_curve(curve, baselines, ceiling, f"Learning on {agent.instance.name}", path)

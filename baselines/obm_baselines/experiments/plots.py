@@ -34,6 +34,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
 }
 _BESIDE: Any = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # a legend
+CURVE_BASELINES = ("ranking", "greedy", "right-star", "left-star", "dynamic", "scarcity")
 MOST_FRAMES = 200  # a longer episode is shown at even intervals
 
 
@@ -69,18 +70,20 @@ def plot_tables(cells: Sequence[Mapping[str, Any]], path: PathLike) -> None:
             axes.grid(axis="y", alpha=0.25)
 
 
-def plot_curve(
-    curve: Sequence[Mapping[str, Any]],
-    baselines: Mapping[str, float],
-    ceiling: tuple[str, float],
-    title: str,
-    path: PathLike,
-) -> None:
+def plot_curve(agent: Any, board: Mapping[str, Any], path: PathLike) -> None:
     """A learning curve, with a line for each baseline and for the ceiling."""
-    with _figure(path, title, (8.5, 4.5)) as figure:
+    scores = {row["name"]: row["mean"] for row in board["agents"]}
+    baselines = {name: scores[name] for name in CURVE_BASELINES if name in scores}
+    values = {row["name"]: row["value"] for row in board["ceilings"]}
+    curve = [p for p in agent.record.curve if p["fingerprint"] == agent.instance.fingerprint]
+    curve = [p for p in curve if p.get("arrivals") == board["arrivals"]]
+    # A point has few episodes. Their offline optimum, as a control variate, cancels most noise.
+    means = [values["offline"] - p["shortfall"] if "shortfall" in p else p["mean"] for p in curve]
+    errors = [p.get("shortfall_stderr", p["stderr"]) for p in curve]
+    ceiling = (board["tightest"], values[board["tightest"]])
+    with _figure(path, f"Learning on {agent.instance.name}", (8.5, 4.5)) as figure:
         axes = figure.subplots()
-        keys = "timesteps", "mean", "stderr"
-        steps, means, errors = ([point[key] for point in curve] for key in keys)
+        steps = [p["timesteps"] for p in curve]
         label = "your agent, ± 1 error"
         axes.errorbar(steps, means, errors, fmt="o-", color=BLUE, label=label, zorder=3)
         axes.axhline(ceiling[1], color="black", label=f"ceiling, {ceiling[0]}: {ceiling[1]:.5g}")
