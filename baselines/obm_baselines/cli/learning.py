@@ -49,8 +49,7 @@ def train(
     sources = _family(instances or [DEFAULT_INSTANCE], family)
     save = save or resume or _new_name()
     plot = plot or save.with_name(f"{save.stem}-curve.png")
-    console.check_targets(out, reading, sources, [save, plot])
-    plots.check_figure_path(plot)
+    console.check_targets(out, reading, sources, [save], figure=plot)
     settings = Settings(minutes=minutes)
     read = [console.read(source, reading, families=True) for source in sources]
     problems = [member for problem in read for member in as_family(problem)]
