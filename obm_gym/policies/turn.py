@@ -137,7 +137,14 @@ def read_turns(
     A row whose episode has ended is in no turn. Only what the mask offers is an option.
     """
     impressions, available, steps, single = read_observation(instance, observation)
-    masks, turns = _read_masks(instance, observation, len(steps)), []
+    masks, turns = None, []
+    if "action_mask" in observation:
+        masks = np.atleast_2d(observation["action_mask"])
+        if masks.shape != (len(steps), instance.n_ads + 1):
+            raise ValueError(
+                f"The observation's action_mask needs {instance.n_ads + 1} entries for each "
+                f"arrival: the ads, then the discard. It has shape {masks.shape}."
+            )
     stock = _read_stock(instance, observation, impressions, masks)
     for t in sorted(set(steps.tolist()) - {0}):
         rows = np.flatnonzero(steps == t)
@@ -147,18 +154,6 @@ def read_turns(
             turn.narrow(masks[rows])
         turns.append((rows, turn))
     return turns, steps, single
-
-
-def _read_masks(instance: Instance, observation: Mapping[str, Any], rows: int) -> Any:
-    if "action_mask" not in observation:
-        return None
-    masks = np.atleast_2d(np.asarray(observation["action_mask"]))
-    if masks.shape != (rows, instance.n_ads + 1):
-        raise ValueError(
-            f"The observation's action_mask needs {instance.n_ads + 1} entries for each arrival: "
-            f"the ads, then the discard. It has shape {masks.shape}."
-        )
-    return masks
 
 
 def _read_stock(
