@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from obm_gym.errors import counted as count  # noqa: F401
+
 SAMPLE = 200  # the rows from which a layout is inferred
 _NARROW = (np.float32, np.float16)
 _SPACES = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
@@ -79,7 +81,3 @@ def show(value: object) -> str:
 def show_all(texts: Iterable[object], most: int = 6) -> str:
     first = list(islice(texts, most + 1))
     return ", ".join(map(show, first[:most])) + (", ..." if len(first) > most else "")
-
-
-def count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
