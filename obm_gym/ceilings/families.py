@@ -56,14 +56,13 @@ def ceiling(
         def checked(instance: Any, *arguments: Any, **options: Any) -> Any:
             given = load_instance_or_family(instance)
             require(given, what, supports)
-            if options.get("arrivals") is not None and not plays_episodes(function):
-                source = arrivals_for(as_family(given), options.pop("arrivals"))
+            arrivals = None if plays_episodes(function) else options.pop("arrivals", None)
+            if arrivals is not None:
+                source = arrivals_for(as_family(given), arrivals)
                 if hidden and not isinstance(source, Independent):
                     return hidden(source)
                 found = checked(true_instances(source, what), *arguments, **options)
                 return replace(found, arrivals=source.name)
-            if not plays_episodes(function):
-                options.pop("arrivals", None)
             if not isinstance(given, Family):
                 return function(given, *arguments, **options)
             bound = inspect.signature(function).bind(given, *arguments, **options)
