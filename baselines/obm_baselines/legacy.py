@@ -39,8 +39,7 @@ class GraphTensors:
         w, types, ads = instance.edge_weights, instance.edge_impressions, instance.edge_ads
         # The mean weight is the unit, so that scaling all rewards changes nothing.
         self.unit = float(w.mean()) if len(w) else 1.0
-        type_best, self.ad_best = np.zeros(instance.n_impressions), np.zeros(instance.n_ads)
-        np.maximum.at(type_best, types, w)
+        type_best, self.ad_best = instance.heaviest_edges, np.zeros(instance.n_ads)
         np.maximum.at(self.ad_best, ads, w)
         powers = POWERS if instance.weighted else POWERS[:1]
         splits = [np.maximum((w / type_best[types]) ** power, 1e-12) for power in powers]
