@@ -298,3 +298,19 @@ def test_regret_that_is_too_large_gives_its_own_advice():
     with pytest.raises(ValueError, match="sampled regret at any size, pass against=") as refusal:
         regret(make_agent("greedy", "random:n=100,p=0.1"), "random:n=100,p=0.1")
     assert "exact=True" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("kind", ["deterministic", "randomized"])
+@pytest.mark.parametrize("odd", [np.nan, -1.0, np.inf, -np.inf])
+def test_a_score_that_cannot_be_read_is_refused_wherever_it_stands(kind, odd):
+    class Odd(Agent):
+        def scores(self, turn):
+            return np.where(turn.ads == 1, odd, 1.0)
+
+    agent = Odd(Instance(np.ones((1, 3)), horizon=4))  # the last step may have no option
+    agent.kind = kind
+    if kind == "deterministic" and not np.isnan(odd):
+        assert evaluate(agent, agent.instance, 5).mean >= 2
+    else:
+        with pytest.raises(ValueError, match="Mend `scores`"):
+            evaluate(agent, agent.instance, 5)
