@@ -11,7 +11,7 @@ from scipy import sparse
 from obm_gym import limits
 from obm_gym.core import Family
 from obm_gym.core.problem import padded_to, share_left
-from obm_gym.core.state import State, steps_left
+from obm_gym.core.state import State, amounts_left, steps_left
 from obm_gym.envs.wrappers import Layout, without_discard
 from obm_gym.errors import one_of
 
@@ -21,12 +21,14 @@ OBSERVE = {
     "weights": ("weights",),
     "graph": ("graph", "demand"),
     "history": ("counts", "recent_counts"),
+    "ads": ("ads",),
 }
 FADING = 0.95  # what each step leaves of `recent_counts`, which so covers about 20 steps
 MAX_GRAPH_CELLS = 1_000_000  # in one observation
 MAX_TABLE_CELLS = 50_000_000
 # One bound for all weights, so that families for training and for testing share a space.
 LARGEST = float(np.finfo(np.float32).max)
+TINY = 1e-200  # makes 0 / 0 come out as 0. The limits keep any other quotient finite.
 
 
 class Observer:
@@ -48,11 +50,12 @@ class Observer:
         self.extra_keys = ["remaining", *added] if family.supply else added
         self.keys = ["impression", "available", "action_mask", "time_left", *self.extra_keys]
         self.plain = not (self.extra_keys or layout or mask_discard)
-        if "graph" in added:
+        if {"graph", "ads"} & {*added}:  # both keep a dense forecast, and the first dense graphs
             remedy = 'Use observe=["weights"], and read the graph from env.unwrapped.instance.'
-            limits.check_limit("cells in the graph key", self.n * self.m, MAX_GRAPH_CELLS, remedy)
-            cells = self.n * (len(family) * self.m + sum(each.law.n_periods for each in family))
-            limits.check_limit("cells in the graphs to observe", cells, MAX_TABLE_CELLS, remedy)
+            graph = self.n * self.m if "graph" in added else 0
+            limits.check_limit("cells in the graph key", graph, MAX_GRAPH_CELLS, remedy)
+            cells = sum(graph + self.n * each.law.n_periods for each in family)
+            limits.check_limit("cells of graphs and forecasts", cells, MAX_TABLE_CELLS, remedy)
         if {"weights", "graph"} & {*added} and max(each.max_weight for each in family) > LARGEST:
             raise ValueError("The weights are too large to observe as float32. Scale them down.")
 
@@ -136,6 +139,24 @@ class Observer:
         k = k + step * (firsts[state.members + 1] - k) // horizon
         return (after[k] + (ends[k] - step - 1)[:, None] * rates[k]).astype(np.float32)
 
+    def _ads(self, state: State) -> np.ndarray:
+        """A row of shares for each ad, with no unit or size in them. The manual defines each."""
+        weight = self.family.weights[state.members * (self.n + 1) + state.impressions].toarray()
+        demand, shown = self._demand(state), np.zeros((*weight.shape, 6), np.float32)
+        for k in np.unique(state.members):
+            member, own = self.family[k], state.members == k
+            graph, n, m = member.weights, member.n_impressions, member.n_ads
+            coming, left = demand[own, :n], amounts_left(member.problem, state, own, slice(m))
+            wanted, unit = coming @ graph.sign(), graph.data.sum() / max(graph.nnz, 1)
+            bid = coming @ graph / (wanted + TINY)
+            # Each type's arrivals are shared among its available ads, in proportion to weight.
+            claimed = (coming / (state.available[own, :m] @ graph.T + TINY)) @ graph
+            uses = left if member.budgets is None else left / (bid + TINY)  # money, as matches
+            pairs = (weight[own, :m], unit), (bid, unit), (wanted, uses), (claimed, uses), (1, uses)
+            shown[own, :m, :-1] = np.stack([a / (a + b + TINY) for a, b in pairs], axis=-1)
+        shown[..., -1] = self._remaining(state)
+        return shown * state.available[..., None]
+
 
 def checked_observe(observe: Iterable[str] | str | None) -> tuple[str, ...]:
     """The words of `observe`, once each."""
@@ -164,6 +185,7 @@ KEYS = {
     "weights": Key(lambda o: _box(LARGEST, o.m), Observer._weights),
     "graph": Key(lambda o: _box(LARGEST, o.n, o.m), Observer._graph),
     "demand": Key(lambda o: _box(o.family.horizon, o.n), Observer._demand),
+    "ads": Key(lambda o: _box(1, o.m, 6), Observer._ads),
     # No bound may depend on an episode's true length.
     "counts": Key(lambda o: _box(limits.MAX_HORIZON, o.n), Observer._counts),
     "recent_counts": Key(lambda o: _box(21, o.n), lambda _, state: state.history[:, 1, :-1].copy()),

@@ -71,6 +71,7 @@ class OBMEnv(common.Base, gym.Env[Observation, Any]):
         observe: More keys. "weights" adds the arrival's m edge weights. "graph" adds the n by m
             weights, and `demand`, each type's expected arrivals after the one in hand.
             "history" adds `counts` and `recent_counts`, the arrivals so far, plain and fading.
+            "ads" adds a row of six shares for each ad, for a network that plays any size of graph.
         **options: `arrivals`, what really comes in place of the forecast, as for `evaluate`. And
             those of `load_instance`, such as `horizon` or `capacities`.
     """

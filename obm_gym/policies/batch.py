@@ -38,7 +38,7 @@ class BatchPolicy:
         function: The policy.
         like: An env, single or vector, whose observations the function expects. It stands for
             all the arguments below.
-        observe: The env's `observe`: any of "weights", "graph" and "history".
+        observe: The env's `observe`: any of "weights", "graph", "history" and "ads".
         flat: Give the observations of `OBMFlat-v0`.
         mask_discard: Mask the discard while an ad is legal.
         recurrent: The function takes `(observations, state)` and returns `(answer, state)`. The
