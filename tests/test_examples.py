@@ -13,7 +13,6 @@ ROOT = Path(__file__).parent.parent
 EXAMPLES = {
     "score_your_agent.py": ([], "at step"),
     "train_against_baselines.py": (["1"], "no policy's mean"),
-    "maskable_ppo.py": (["1"], "right-star: 0.9855"),
     "benchmark_seeds.py": (["200"], "over seeds"),
     "train_under_shift.py": (["1"], "lead on the same episodes"),
     "plan_with_forks.py": (["30"], "planner less optimal: -"),

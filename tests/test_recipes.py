@@ -16,12 +16,12 @@ from obm_baselines import make_agent
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # Each one's library, and steps enough to pass greedy.
 TRAINING = {
-    "cleanrl_ppo.py": ("torch", 25_000),
     "sb3_ppo.py": ("sb3_contrib", 25_000),
     "tianshou_ppo.py": ("tianshou", 12_000),
     "torchrl_ppo.py": ("torchrl", 25_000),
 }
-RECIPES = {*TRAINING, "train_across_graphs.py", "minari_dataset.py", "rllib_ppo.py"}
+SHARED = {"cleanrl_ppo.py": "torch", "maskable_ppo.py": "sb3_contrib"}
+RECIPES = {*TRAINING, *SHARED, "train_across_graphs.py", "minari_dataset.py", "rllib_ppo.py"}
 SPEC = "random:n=5,m=4,p=0.6,weights=uniform,horizon=6"
 
 pytestmark = pytest.mark.filterwarnings("ignore:`\\w+` is set to None")  # Minari's, for metadata
@@ -64,6 +64,49 @@ def test_a_short_training_passes_the_baselines(name, run, capsys):
     run(name, steps)
     shares = printed_shares(capsys)
     assert shares["ranking"] < shares["greedy"] < shares["ppo"] - 0.05 and shares["ppo"] <= 1
+
+
+@pytest.fixture
+def run_shared(run, capsys):
+    """Runs a recipe with a shared network. It gives each graph's (greedy, ppo) mean rewards."""
+    torch = pytest.importorskip("torch")
+    threads = torch.get_num_threads()
+
+    def run_shared(name, *arguments):
+        pytest.importorskip(SHARED[name])
+        names = run(name, *arguments)
+        pattern = r"^(\S+)\n  greedy: (\S+) ± .*\n  ppo: (\S+) ± \S+, 0 invalid actions$"
+        rows = re.findall(pattern, capsys.readouterr().out, re.M)
+        return {graph: (float(greedy), float(ppo)) for graph, greedy, ppo in rows}, names
+
+    yield run_shared
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_a_shared_network_passes_greedy_on_a_larger_graph_too(name, run_shared, tmp_path):
+    small = obm_gym.load_instance("random:n=10,m=6,p=0.5,weights=uniform,horizon=18")
+    # In another unit than the larger graph's, which the recipe must not notice.
+    obm_gym.Instance(1000 * small.weights, 18).save(path := tmp_path / "small.obm")
+    larger = "random:n=50,m=30,p=0.1,weights=uniform,horizon=90"
+    rewards, _ = run_shared(name, 25_000, 0, path, larger)
+    assert list(rewards) == [str(path), larger]
+    assert all(ppo > 1.1 * greedy for greedy, ppo in rewards.values())
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_a_shared_network_takes_a_family_with_budgets_and_idle_steps(name, run_shared):
+    family = "magnolia:n=5,m=3,budgets=1..2,seed=0..2"
+    assert list(run_shared(name, 1, 0, family, SPEC)[0]) == [family, SPEC]
+
+
+def test_the_shared_sb3_model_is_scored_as_it_is_and_after_saving(run_shared, tmp_path):
+    rewards, names = run_shared("maskable_ppo.py", 6400, 0, SPEC, "cycle:n=3")
+    names["model"].save(path := tmp_path / "model.zip")
+    for model in (names["model"], names["MaskablePPO"].load(path)):
+        assert obm_gym.evaluate(model, SPEC, 1000).mean == pytest.approx(
+            rewards[SPEC][1], abs=0.005
+        )
 
 
 def test_training_across_graphs_beats_greedy_on_unseen_ones(run, capsys):
