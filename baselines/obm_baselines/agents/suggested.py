@@ -7,7 +7,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 
 from obm_gym import Agent, Instance, Turn, offline_bound
-from obm_gym.ceilings.polyhedral.cuts.base import at_least
 from obm_gym.ceilings.polyhedral.lp import lp_cost
 from obm_gym.limits import check_limit
 
@@ -23,8 +22,7 @@ class _Suggested(Agent):
         problem = self.instance
         # An edge's gain is its weight times the chance that its type ever arrives. In the paper's
         # setting all gains are equal, and the plan is the one with the most edges.
-        law = problem.law
-        appears = at_least(1, law.horizon, problem.probabilities) if law.steady else law.ever()
+        appears = problem.law.ever()
         self.suggested = self._plan(problem.edge_weights * appears[problem.edge_impressions])
 
     def _plan(self, gains: np.ndarray) -> np.ndarray:

@@ -85,9 +85,9 @@ class LearnedAgent(Agent):
     @property
     def fingerprint(self) -> str:
         """Names the weights and all else that decides its play, whatever the instance."""
-        options = {"strength": self.record.strength, "ppo": self.record.algorithm == "ppo"}
+        options = {"strength": self.record.strength, "blend": self.record.blend, **self._inputs}
         return fingerprint_of(
-            arrays_of(self.network), **options, blend=self.record.blend, **self._inputs
+            arrays_of(self.network), ppo=self.record.algorithm == "ppo", **options
         )
 
     def architecture(self) -> dict[str, Any]:
@@ -259,9 +259,7 @@ def _read_statistics(path: PathLike, model: Any) -> VecNormalize:
 def read_model(path: PathLike, family: Family) -> LearnedAgent:
     """Read a file that `agent.save` wrote."""
     name = os.fspath(path)
-    if not os.path.isfile(path):
-        raise ValueError(f"There is no model file {name!r}. Check the path.")
-    if not is_archive(path):
+    if os.path.isfile(path) and not is_archive(path):
         raise ValueError(f"{name!r} is not a model that obm-gym saved. Check the path.")
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     stored = sum(array.size for array in arrays.values())

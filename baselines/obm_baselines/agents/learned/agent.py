@@ -12,14 +12,7 @@ from scipy.special import expit
 
 from obm_baselines.agents.dynamic import DynamicAgent
 from obm_baselines.agents.learned.market import edges_of, most_money
-from obm_baselines.agents.learned.pace import (
-    ITERATIONS,
-    Weights,
-    cut,
-    dynamic_shares,
-    is_lazy,
-    pace,
-)
+from obm_baselines.agents.learned.pace import ITERATIONS, Weights, blend_of, cut, is_lazy, pace
 from obm_baselines.agents.record import PriceAgent
 from obm_gym import Instance, Turn
 from obm_gym.errors import whole_number
@@ -65,7 +58,7 @@ class MarketAgent(PriceAgent):
     ) -> None:
         super().__init__(instance, seed)
         self.edges, self._asked_refresh = edges_of(self.instance), refresh
-        self.blend, self._shares = blend, blend * dynamic_shares(self.instance)
+        self.blend, self._shares = blend, blend * blend_of(self.instance)
         if self._shares.any():
             self.dynamic = DynamicAgent(self.instance, iterations=ITERATIONS)
         self._codes = np.random.PCG64(0).random_raw(self.instance.n_ads)

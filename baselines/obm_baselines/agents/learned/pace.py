@@ -78,7 +78,7 @@ def is_lazy(instance: Instance) -> bool:
     return dense and pace(instance)[1] == 1 and exact_decisions(instance) > MAX_DECISIONS
 
 
-def dynamic_shares(instance: Instance) -> np.ndarray:
+def blend_of(instance: Instance) -> np.ndarray:
     """For each ad, the share of its price that is `dynamic`'s and not the network's.
 
     The network sees which other ads are left. `dynamic` does not, but it solves the ad's own
@@ -100,7 +100,7 @@ def dynamic_shares(instance: Instance) -> np.ndarray:
 
 def making_seconds(instance: Instance) -> float:
     """Rough core-seconds to make the agent."""
-    blends = dynamic_shares(instance).any()
+    blends = blend_of(instance).any()
     return dynamic_cost(instance, ITERATIONS) if blends else 2e-6 * instance.n_edges
 
 
