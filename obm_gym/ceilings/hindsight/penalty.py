@@ -212,7 +212,7 @@ class Charges:
         shape = (len(self.setting.stages), self.instance.n_edges)
         features = np.empty((*shape, kernels.FEATURES), np.float32)
         situations, roles = np.empty((2, *shape), np.uint8)
-        return kernels.Trace(features, situations, roles, np.empty(self.instance.n_ads, np.int64))
+        return features, situations, roles, np.empty(self.instance.n_ads, np.int64)
 
     def play(
         self, coefficients: Coefficients, arrivals: np.ndarray, gradient: Coefficients | None = None

@@ -42,13 +42,9 @@ class Setting(NamedTuple):
     weighted: bool
 
 
-class Trace(NamedTuple):
-    """What the guide met in one episode."""
-
-    features: np.ndarray  # (spans, edges, FEATURES)
-    situations: np.ndarray  # (spans, edges)
-    roles: np.ndarray  # (spans, edges)
-    last_free: np.ndarray  # (m,) the step at which the guide took each ad, or T
+# What the guide met in one episode: the features, situation and role of each span and edge, and
+# the step at which it took each ad, or T.
+Trace = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel(fastmath=True)
@@ -64,13 +60,12 @@ def follow_guide(
     surprise, best, second, picks = np.empty(n + 1), np.empty(n), np.empty(n), np.empty(n, np.int64)
     sums = np.empty((n, 5))  # over a type's edges: the totals named above
     margins, gains, covers = np.empty(edges), np.empty(edges), np.empty(edges)
-    shares, drops, fits = np.empty(edges), np.empty(edges), np.ones(edges)
+    shares, drops, fits = np.empty(edges), np.empty(edges), np.empty(edges)
     sizes, work = np.empty(edges), 0
     last_free[:], controls[:] = len(arrivals), 0.0
     for span in range(len(starts) - 1):
         steps, work = range(starts[span], starts[span + 1]), count_work(work, 10 * len(ads))
-        for i in range(n):
-            surprise[i], best[i], second[i], picks[i] = -len(steps) * chances[span, i], 0, 0, -1
+        surprise[:n], best[:], second[:], picks[:] = -len(steps) * chances[span], 0, 0, -1
         for step in steps:
             surprise[arrivals[step]] += 1
         sums[:], need[:], lost[:], change[:] = 0.0, 0.0, 0.0, 0.0
@@ -83,8 +78,7 @@ def follow_guide(
             # With weights, `fits` scales cover and need down to 0 as w - lambda - r falls below 0.
             margins[e] = weights[e] - impression_prices[span, i] - ad_prices[span, j]
             sizes[e] = min(weights[e], max(margins[e], 0.0) + setting.units[span])
-            if setting.weighted:
-                fits[e] = min(1.0, max(0.0, 1 + 2.5 * margins[e] / sizes[e]))
+            fits[e] = min(1.0, max(0.0, 1 + 2.5 * margins[e] / sizes[e])) if setting.weighted else 1
             covers[e] = free[j] * fits[e] * (0.4 + 0.9 * slack[j])
             sums[i, COVER] += covers[e]
             sums[i, FREE] += free[j] * (fits[e] > 0.25)
@@ -179,9 +173,7 @@ def charge(
     """
     indptr, types, ads, _, starts, chances = setting[:6]
     features, situations, roles, last_free = trace
-    offsets = np.zeros(len(arrivals) + 1, np.int64)
-    for step, i in enumerate(arrivals):
-        offsets[step + 1] = offsets[step] + indptr[i + 1] - indptr[i]
+    offsets = np.append(0, np.cumsum(indptr[arrivals + 1] - indptr[arrivals]))
     if_matched, totals = np.empty(offsets[-1]), np.zeros(len(last_free))
     rebates, near, paid, work = np.empty(len(last_free)), np.empty(len(ads)), 0.0, 0
     for span in range(len(starts) - 1):
@@ -204,31 +196,23 @@ def charge(
                 totals[j] += near[first + k]
                 if_matched[offsets[step] + k] = totals[j] - made * rebates[j]
                 paid += (totals[j] - made * rebates[j]) * (last_free[j] == step)
-        for j in range(len(totals)):
-            totals[j] -= (starts[span + 1] - starts[span]) * rebates[j]
-    for j in range(len(totals)):
-        paid += totals[j] * (last_free[j] == len(arrivals))
-    return offsets, if_matched, totals, paid
+        totals -= (starts[span + 1] - starts[span]) * rebates
+    return offsets, if_matched, totals, paid + totals[last_free == len(arrivals)].sum()
 
 
 @kernel
 def match_charged(setting: Setting, arrivals: np.ndarray, charges: Any, last_free: Any) -> float:
     """The best reward less charges with hindsight. Records the last step that each ad is free."""
     offsets, if_matched, totals, _ = charges
-    flow, gains = np.full(offsets[-1], 0), np.empty(offsets[-1])
-    steps, ads = flow.copy(), flow.copy()
-    for step, i in enumerate(arrivals):
-        for k in range(offsets[step], offsets[step + 1]):
-            edge = setting.indptr[i] + k - offsets[step]
-            steps[k], ads[k] = step, setting.ads[edge]
-            gains[k] = setting.weights[edge] + totals[ads[k]] - if_matched[k]
+    steps = np.repeat(np.arange(len(arrivals)), np.diff(offsets))
+    edges = (setting.indptr[arrivals] - offsets[:-1])[steps] + np.arange(len(steps))
+    ads, flow = setting.ads[edges], np.zeros_like(steps)
+    gains = setting.weights[edges] + totals[ads] - if_matched
     counts, room = np.full(len(arrivals), 1), np.full(len(totals), 1)
     bid((offsets, steps, ads, gains), counts, room, np.zeros(len(totals)), flow)
-    total, last_free[:] = -totals.sum(), len(arrivals)
-    for k in range(len(flow)):
-        if flow[k]:
-            total, last_free[ads[k]] = total + gains[k], steps[k]
-    return total
+    matched = np.flatnonzero(flow)
+    last_free[:], last_free[ads[matched]] = len(arrivals), steps[matched]
+    return gains[matched].sum() - totals.sum()
 
 
 @kernel(fastmath=True)
@@ -238,26 +222,21 @@ def add_gradient(
     """Add the episode's gradient. The guide's is subtracted as a control variate of mean zero."""
     indptr, types, ads, _, starts, chances = setting[:6]
     (features, situations, roles, guides), (shared, own) = trace, gradient
-    counts, apart = np.zeros(len(ads)), np.empty(len(ads), np.uint64)
+    counts = np.zeros(len(ads))
     for span in range(len(starts) - 1):
         stage, start, stop = unsigned(setting.stages[span]), starts[span], starts[span + 1]
         for step in range(start, stop):
             for e in range(unsigned(indptr[arrivals[step]]), unsigned(indptr[arrivals[step] + 1])):
                 j = unsigned(ads[e])
                 counts[e] += np.int64(guides[j] >= step) - (last_free[j] >= step)
-        size = 0
         for e in range(unsigned(len(ads))):
             one, other = guides[unsigned(ads[e])], last_free[unsigned(ads[e])]
-            apart[unsigned(size)] = e
-            size += (one != other) & (max(one, other) >= start) & (min(one, other) < stop)
-        for e in apart[:size]:
-            j, situation = unsigned(ads[e]), situations[span, e]
-            one, other = guides[j], last_free[j]
+            if (one == other) | (max(one, other) < start) | (min(one, other) >= stop):
+                continue  # both pay the same in this span
             longer = min(max(one + 1, start), stop) - min(max(other + 1, start), stop)
             surprise, counts[e] = counts[e] - longer * chances[span, unsigned(types[e])], 0.0
             sign = np.int64(one >= start) - (other >= start)
             own[e, roles[span, e]] += surprise * features[span, e, 1]
-            for f in range(NEAR):
-                shared[stage, situation, f] += surprise * features[span, e, f]
-            for f in range(NEAR, FEATURES):
-                shared[stage, situation, f] += sign * features[span, e, f]
+            for f in range(FEATURES):
+                factor = surprise if f < NEAR else sign
+                shared[stage, situations[span, e], f] += factor * features[span, e, f]
