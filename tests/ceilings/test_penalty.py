@@ -1,7 +1,18 @@
+from functools import cache
+
 import numpy as np
 import pytest
 
-from obm_gym import dynamic_bound, load_instance, penalty_bound, sample_arrivals
+from obm_gym import (
+    TooLargeError,
+    dynamic_bound,
+    load_family,
+    load_instance,
+    offline_bound,
+    optimum,
+    penalty_bound,
+    sample_arrivals,
+)
 from obm_gym.ceilings.hindsight import penalty, penalty_kernels
 from obm_gym.ceilings.hindsight.penalty import Charges
 from oracles import (
@@ -15,6 +26,12 @@ from oracles import (
 
 CHANGING = WEIGHTED.replace(horizon=5, probabilities=[[0.1, 0.5, 0.4], [0.3, 0.2, 0.2]])
 SMALL = [WEIGHTED, load_instance("cycle:n=4"), small_instance(6), CHANGING]
+STOCKED = [
+    WEIGHTED.replace(horizon=6, capacities=[2, 1, 3]),
+    load_instance("cycle:n=3").replace(horizon=6, capacities=2),
+    CHANGING.replace(capacities=[2, 0, 10**9]),
+]
+SMALL += STOCKED
 
 
 @pytest.fixture(params=["steps", "spans"])
@@ -34,6 +51,15 @@ def charges_of(request, monkeypatch):
     return make
 
 
+def charged(charges, episode, coefficients):
+    """What `charge` returns for one episode."""
+    shape = (len(charges.setting.stages), charges.copies.n_edges)
+    features = np.empty((*shape, penalty_kernels.FEATURES), np.float32)
+    trace = (features, *np.empty((2, *shape), np.uint8), np.empty(charges.copies.n_ads, np.int64))
+    penalty_kernels.follow_guide(charges.setting, episode, trace, np.zeros(2))
+    return penalty_kernels.charge(charges.setting, episode, trace, *coefficients)
+
+
 @pytest.mark.parametrize("instance", SMALL)
 def test_any_charges_cost_an_online_policy_nothing(instance, charges_of):
     """Summed over every episode, so no sampling hides a bias."""
@@ -44,22 +70,52 @@ def test_any_charges_cost_an_online_policy_nothing(instance, charges_of):
     assert value * instance.max_weight >= brute_optimum(instance)
 
     # Policies whose choice is an arbitrary function of the arrivals so far.
-    choices, paid, trace = {}, np.zeros(5), charges.trace()
+    choices, paid, copies = {}, np.zeros(5), charges.copies
     for episode, chance in zip(episodes, chances, strict=True):
-        penalty_kernels.follow_guide(charges.setting, episode, trace, np.zeros(2))
-        offsets, if_matched, totals, _ = penalty_kernels.charge(
-            charges.setting, episode, trace, *coefficients
-        )
+        offsets, if_matched, totals, _ = charged(charges, episode, coefficients)
         for policy in range(len(paid)):
             owed, used = totals.copy(), set()
             for step, i in enumerate(episode):
-                k = choices.setdefault((policy, *episode[: step + 1]), rng.integers(3))
+                k = choices.setdefault((policy, *episode[: step + 1]), rng.integers(6))
                 if k < offsets[step + 1] - offsets[step]:
-                    ad = instance.edge_ads[instance.indptr[i] + k]
+                    ad = copies.edge_ads[copies.indptr[i] + k]
                     owed[ad] = owed[ad] if ad in used else if_matched[offsets[step] + k]
                     used.add(ad)
             paid[policy] += chance * owed.sum()
     assert paid == pytest.approx(0, abs=1e-5)
+
+
+def best_in_order(instance, episode, offsets, if_matched, totals):
+    """The charged optimum, by a DP over the stocks of all ads."""
+    stock = np.clip(instance.capacities, 1, instance.horizon)
+    firsts = np.cumsum(stock) - stock
+    rows = [*(instance.weights.toarray() * (instance.capacities > 0)), np.zeros(instance.n_ads)]
+
+    @cache
+    def value(step, left):
+        if step == len(episode):
+            return -totals.sum()
+        best, at = value(step + 1, left), offsets[step]
+        for j in np.flatnonzero(rows[episode[step]]):
+            if left[j]:
+                refund = totals[firsts[j] + left[j] - 1] - if_matched[at + left[j] - 1]
+                later = value(step + 1, (*left[:j], left[j] - 1, *left[j + 1 :]))
+                best = max(best, rows[episode[step]][j] / instance.max_weight + refund + later)
+            at += stock[j]
+        return best
+
+    return value(0, tuple(stock))
+
+
+@pytest.mark.parametrize("instance", STOCKED)
+def test_copies_in_order_are_bounded_closely_in_every_episode(instance, charges_of):
+    charges, noise = charges_of(instance := instance.replace(horizon=12))
+    coefficients = tuple(a + b / 4 for a, b in zip(charges.start(), noise, strict=True))
+    episodes = sample_arrivals(instance, 40)
+    best = [best_in_order(instance, e, *charged(charges, e, coefficients)[:3]) for e in episodes]
+    excess = charges.play(coefficients, episodes)[:, 0] - best
+    assert excess.min() > -1e-9
+    assert excess.mean() < 0.005 * np.mean(best)
 
 
 @pytest.mark.parametrize("instance", [load_instance("random:n=9,p=0.3"), CHANGING])
@@ -111,8 +167,8 @@ def test_the_standard_error_is_the_spread_over_seeds():
     assert 0.6 < spread / np.mean([bound.stderr for bound in bounds]) < 1.6
 
 
-@pytest.mark.parametrize("seed", range(2, 30, 5))
-def test_the_bound_holds_with_periods(seed):
+@pytest.mark.parametrize("seed", [seed for seed in range(30) if seed % 5 in (0, 2, 3)])
+def test_the_bound_holds_with_periods_and_capacities(seed):
     instance = mixed_instance(seed, most=6, longest=12)
     bound = penalty_bound(instance, 2000, fit_episodes=200)
     assert brute_optimum(instance) - 4 * bound.stderr - 1e-6 <= bound.value
@@ -125,7 +181,38 @@ def test_the_bound_stays_close_where_spans_are_many_steps():
     assert best * 0.995 < bound.value < best * 1.02
 
 
-@pytest.mark.parametrize("supply", ["capacities", "budgets"])
-def test_a_stock_is_refused(supply):
-    with pytest.raises(ValueError, match=f"not valid with {supply}"):
-        penalty_bound(WEIGHTED.replace(**{supply: 4}))
+@pytest.mark.parametrize("capacities", [0, [0, 1, 1], [0, 3, 0], 4, [1, 10**9, 2]])
+def test_the_bound_holds_with_no_capacity_or_more_than_the_horizon(capacities):
+    instance = WEIGHTED.replace(capacities=capacities)
+    bound, best = penalty_bound(instance, 1000, fit_episodes=200), brute_optimum(instance)
+    assert best - 1e-6 <= bound.value + 4 * bound.stderr
+    assert bound.value - 4 * bound.stderr <= 1.02 * best
+
+
+def test_the_bound_holds_on_a_family_with_capacities():
+    family = load_family("random:n=4,m=3,p=0.7,weights=uniform,capacities=1..3,horizon=9,seed=0..2")
+    bound = penalty_bound(family, 1000, fit_episodes=200)
+    best = np.mean([brute_optimum(member) for member in family])
+    assert best - 4 * bound.stderr <= bound.value < 1.02 * best
+
+
+@pytest.mark.parametrize(("weights", "left"), [("", 0.85), (",weights=uniform", 0.5)])
+def test_fitted_penalties_beat_the_other_ceilings_with_capacities(weights, left):
+    instance = load_instance(f"random:n=12,m=8,p=0.25,capacities=2..4,horizon=24{weights}")
+    best, bound = optimum(instance).value, penalty_bound(instance, 2000, fit_episodes=2000)
+    loose = min(dynamic_bound(instance).value, offline_bound(instance).value)
+    assert best - 4 * bound.stderr < bound.value < best + left * (loose - best)
+
+
+@pytest.mark.parametrize("capacities", [20_000, 10**12])
+def test_large_capacities_are_refused_before_any_work(capacities, monkeypatch):
+    instance = load_instance("random:n=30,p=0.2,horizon=500000").replace(capacities=capacities)
+    monkeypatch.delattr(penalty, "Charges")
+    assert penalty.penalty_options(instance, 50) is None
+    with pytest.raises(TooLargeError, match="penalty bound"):
+        penalty_bound(instance)
+
+
+def test_budgets_are_refused():
+    with pytest.raises(ValueError, match="not valid with budgets"):
+        penalty_bound(WEIGHTED.replace(budgets=4))

@@ -8,11 +8,11 @@ convex in the coefficients, and stochastic gradient steps lower it.
 import numpy as np
 
 from obm_gym import limits
-from obm_gym.ceilings.components import edges_offered
 from obm_gym.ceilings.families import MAX_SECONDS, ceiling
 from obm_gym.ceilings.hindsight import penalty_kernels as kernels
 from obm_gym.ceilings.hindsight.offline import offline_cost
 from obm_gym.ceilings.lagrangian import dynamic as lagrangian
+from obm_gym.ceilings.lagrangian.stock import Stocked, price_of_spending
 from obm_gym.compiled import check_interrupt, spans, thread_count, thread_map
 from obm_gym.core import FITTING_SEEDS, Episodes, Family, Instance
 from obm_gym.errors import whole_number
@@ -20,7 +20,7 @@ from obm_gym.intervals import Ceiling, sampled
 from obm_gym.progress import track
 from obm_gym.readers.loading import InstanceLike
 
-SUPPORTS = ("periods",)  # with a stock, the charged optimum is no longer a matching
+SUPPORTS = ("capacities", "periods")  # a match spends one copy of an ad, which a bid does not
 DEFAULT_SECONDS = 50
 FEWEST_TO_FIT, MOST_TO_FIT = 20, 60_000
 # Every ad of an episode is data for the shared coefficients, so large graphs need fewer episodes.
@@ -59,8 +59,7 @@ def penalty_bound(
     `arrivals=`, if they are independent.
 
     Args:
-        instance: An instance, a spec, a file or a family. It may have periods, but no capacities
-            or budgets.
+        instance: An instance, a spec, a file or a family. It may have capacities and periods.
         episodes: How many give the value: those that `evaluate` plays for `seed`.
         seed: Picks the episodes.
         fit_episodes: How many others the charges are fitted on.
@@ -75,7 +74,7 @@ def penalty_bound(
     remedy = "Use fewer episodes, or dynamic_bound or offline_bound."
     seconds = penalty_cost(instance, fresh.count, fit_episodes)
     limits.check_limit("core-seconds in the penalty bound", seconds, MAX_SECONDS, remedy)
-    memory = 40 * (_size(instance) + instance.horizon + edges_offered(instance)) * thread_count()
+    memory = 40 * (sum(_sizes(instance)) + instance.horizon) * thread_count()
     limits.check_memory("The penalty bound", memory, remedy)
 
     charges, held_out = Charges(instance), _held_out(fit_episodes)
@@ -128,13 +127,23 @@ def _held_out(fit_episodes: int) -> int:
     return max(30, fit_episodes // 20)
 
 
-def _size(instance: Instance) -> int:
-    nodes = instance.n_impressions + instance.n_ads
-    return (len(span_ends(instance)) - 1) * (instance.n_edges + nodes // 2)
+def _copies(instance: Instance) -> np.ndarray:
+    """Each ad's copies: one for each match that it can make, and at least one."""
+    stock = instance.supply.stock if instance.supply else np.ones(instance.n_ads, np.int64)
+    return stock.clip(1, instance.horizon)
+
+
+def _sizes(instance: Instance) -> tuple[int, float]:
+    """The size of an episode's trace, and the copies that its arrivals are offered."""
+    copies, demand = _copies(instance), instance.law.expected()[instance.edge_impressions]
+    edges, nodes = copies[instance.edge_ads], instance.n_impressions + copies.sum()
+    return (len(span_ends(instance)) - 1) * int(edges.sum() + nodes // 2), float(demand @ edges)
 
 
 def _episode_cost(instance: Instance) -> float:
-    return 5e-5 + 3e-8 * _size(instance) + 2 * offline_cost(instance)
+    size, offers = _sizes(instance)
+    ordering = 3e-7 * (offers + instance.horizon)
+    return 5e-5 + 3e-8 * size + (ordering if instance.supply else 2 * offline_cost(instance))
 
 
 def span_ends(instance: Instance) -> np.ndarray:
@@ -151,26 +160,30 @@ class Charges:
     def __init__(self, instance: Instance) -> None:
         dynamic = lagrangian.dynamic_bound(instance)
         scale, horizon = instance.max_weight, instance.horizon
-        types, ads = instance.edge_impressions, instance.edge_ads
-        weights = np.maximum(instance.edge_weights / scale, 1e-300)
+        owners = np.repeat(np.arange(instance.n_ads), _copies(instance))
+        levels = 1 + np.arange(len(owners)) - np.searchsorted(owners, owners)
+        self.copies = copies = Instance((instance.weights * instance.problem.available)[:, owners])
+        weights = np.maximum(copies.edge_weights / scale, 1e-300)
         starts = horizon - span_ends(instance)[::-1]
         middles = (starts[:-1] + starts[1:] - 1) // 2
         draws = horizon - 1 - middles
         chances = np.array([instance.law.at(step) for step in middles])
         demand = np.array([instance.law.expected(step + 1) for step in middles])
-        worth = np.array([dynamic.worth(t, np.arange(instance.n_ads)) for t in draws]) / scale
+        if isinstance(ads := dynamic.problems, Stocked):
+            price = np.vectorize(price_of_spending, [float], excluded={0, 1})
+            worth = price(ads.offers, ads.tables, draws[:, None], owners, levels, 1) / scale
+        else:
+            worth = np.array([dynamic.worth(t, owners) for t in draws]) / scale
         prices = lagrangian.prices_at(dynamic, draws) / scale
         units = 4 * lagrangian.usual_margins(instance, dynamic, draws) / scale
-        graph = (instance.arrival_indptr, types, ads, weights)
+        graph = (copies.arrival_indptr, copies.edge_impressions, copies.edge_ads, weights)
         stages = (np.sqrt(draws / horizon) * STAGES).astype(np.int64)
-        self.instance = instance
-        self.setting = kernels.Setting(
-            *graph, starts, chances, demand, worth, prices, units, stages, instance.weighted
-        )
+        tables = (starts, chances, demand, worth, prices, units, stages)
+        self.setting = kernels.Setting(*graph, *tables, levels, instance.weighted)
 
     def _zeros(self) -> Coefficients:
         shared = np.zeros((STAGES, kernels.SITUATIONS, kernels.FEATURES), np.float32)
-        return shared, np.zeros((self.instance.n_edges, kernels.ROLES), np.float32)
+        return shared, np.zeros((self.copies.n_edges, kernels.ROLES), np.float32)
 
     def start(self) -> Coefficients:
         """The charges (w - lambda - r)^+, which alone match the dynamic bound."""
@@ -207,19 +220,15 @@ class Charges:
 
         return np.concatenate(list(thread_map(play, batches, what)))
 
-    def trace(self) -> kernels.Trace:
-        """Room for one episode."""
-        shape = (len(self.setting.stages), self.instance.n_edges)
-        features = np.empty((*shape, kernels.FEATURES), np.float32)
-        situations, roles = np.empty((2, *shape), np.uint8)
-        return features, situations, roles, np.empty(self.instance.n_ads, np.int64)
-
     def play(
         self, coefficients: Coefficients, arrivals: np.ndarray, gradient: Coefficients | None = None
     ) -> np.ndarray:
         """The same for the given arrivals. Adds to `gradient`, if there is one."""
-        setting, trace = self.setting, self.trace()
-        last_free = np.empty(self.instance.n_ads, np.int64)
+        setting, shape = self.setting, (len(self.setting.stages), self.copies.n_edges)
+        features = np.empty((*shape, kernels.FEATURES), np.float32)
+        situations, roles = np.empty((2, *shape), np.uint8)
+        guides, last_free = np.empty((2, self.copies.n_ads), np.int64)
+        trace = (features, situations, roles, guides)
         samples = np.empty((len(arrivals), 1 + kernels.CONTROLS))
         for sample, episode in zip(samples, arrivals, strict=True):
             check_interrupt()

@@ -9,6 +9,7 @@ spans x edges. An ad's charge guesses how the surprises change its worth:
 - those farther off, which take its substitutes, charged if it is free as the span starts.
 
 Each edge has a few such guesses, with coefficients for each *situation* in the guide's state.
+An ad with a capacity is several ads here. Its copy of *level* k is the one used when k are left.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ SITUATIONS = 4 * 4 * 4 * 2  # substitutes, the best one's gain, the ad's slack, 
 ROLES = 3 * 3  # substitutes, and whether the guide has lost, keeps or would take the ad
 CONTROLS = 3  # control variates: what the guide pays, and the two of `follow_guide`
 COVER, FREE, COVER_LOST, ADS_LOST, SLACK_LOST = range(5)  # totals over a type's ads
+RATES = np.geomspace(0.12, 0.001, 60)  # of `_match_in_order`, as shares of a weight
 
 
 class Setting(NamedTuple):
@@ -39,6 +41,7 @@ class Setting(NamedTuple):
     impression_prices: np.ndarray  # (spans, n)
     units: np.ndarray  # (spans,) a few times a usual margin, w - lambda - r
     stages: np.ndarray  # (spans,) which coefficients hold
+    levels: np.ndarray  # (m,) 1, 2, ... over each ad's copies, which are adjacent
     weighted: bool
 
 
@@ -55,14 +58,14 @@ def follow_guide(
     types, ads, weights, starts, chances, demand, ad_prices, impression_prices = setting[1:9]
     features, situations, roles, last_free = trace
     n, m, edges = chances.shape[1], ad_prices.shape[1], unsigned(len(ads))
-    free, slack, need = np.ones(m), np.full(m, 0.5), np.empty(m)
-    lost, change = np.empty(m), np.empty(m)
+    upper, upper_edges = np.flatnonzero(setting.levels > 1), np.flatnonzero(setting.levels[ads] > 1)
+    levels = setting.levels[upper]
+    free = 1.0 * (np.roll(setting.levels, -1) == 1)  # an ad offers only its highest copy
+    slack, need, lost, change = np.full(m, 0.5), np.empty(m), np.empty(m), np.empty(m)
     surprise, best, second, picks = np.empty(n + 1), np.empty(n), np.empty(n), np.empty(n, np.int64)
     sums = np.empty((n, 5))  # over a type's edges: the totals named above
-    margins, gains, covers = np.empty(edges), np.empty(edges), np.empty(edges)
-    shares, drops, fits = np.empty(edges), np.empty(edges), np.empty(edges)
-    sizes, work = np.empty(edges), 0
-    last_free[:], controls[:] = len(arrivals), 0.0
+    margins, gains, covers, shares, drops, fits, sizes = np.empty((7, len(ads)))
+    last_free[:], controls[:], work = len(arrivals), 0.0, 0
     for span in range(len(starts) - 1):
         steps, work = range(starts[span], starts[span + 1]), count_work(work, 10 * len(ads))
         surprise[:n], best[:], second[:], picks[:] = -len(steps) * chances[span], 0, 0, -1
@@ -89,6 +92,8 @@ def follow_guide(
         for j in range(m):
             x = min(need[j], 1e3)
             slack[j] = 1 / (1 + x * (1 + x * (0.5 + x * (1 / 6 + x / 24))))  # about exp(-x)
+        # At level k it is about P(Poisson(need) < k).
+        slack[upper] = 1 / (1 + (need[upper] / (levels - 0.33)) ** (1.7 * np.sqrt(levels)))
 
         # The guide's pick for each type. lost_j sums the surprises of the types that pick ad j.
         for e in range(edges):
@@ -142,6 +147,9 @@ def follow_guide(
             farther = sums[i, SLACK_LOST] - free[j] * fits[e] * (change[j] - drops[e])
             features[span, e, 6] = spare * asked * shares[e] ** 2 * farther * 3
             features[span, e, 7] = spare * lost[j] * asked * shares[e] ** 2
+        for e in upper_edges[::-1]:  # those guesses are for k copies, so take off those for k - 1
+            for f in range(FEATURES):
+                features[span, e, f] -= features[span, e - 1, f]
 
         _play_guide(setting, arrivals, span, gains, free, last_free)
 
@@ -159,6 +167,7 @@ def _play_guide(
                 top, pick = gains[e], ads[e]
         if pick >= 0:
             free[pick], last_free[pick] = 0.0, step
+            free[pick - 1] += setting.levels[pick] > 1
 
 
 @kernel(fastmath=True)
@@ -208,11 +217,43 @@ def match_charged(setting: Setting, arrivals: np.ndarray, charges: Any, last_fre
     edges = (setting.indptr[arrivals] - offsets[:-1])[steps] + np.arange(len(steps))
     ads, flow = setting.ads[edges], np.zeros_like(steps)
     gains = setting.weights[edges] + totals[ads] - if_matched
+    if setting.levels.max() > 1:
+        return _match_in_order(setting, arrivals, (steps, edges, gains), last_free) - totals.sum()
     counts, room = np.full(len(arrivals), 1), np.full(len(totals), 1)
     bid((offsets, steps, ads, gains), counts, room, np.zeros(len(totals)), flow)
     matched = np.flatnonzero(flow)
     last_free[:], last_free[ads[matched]] = len(arrivals), steps[matched]
     return gains[matched].sum() - totals.sum()
+
+
+@kernel
+def _match_in_order(setting: Setting, arrivals: np.ndarray, offers: Any, last_free: Any) -> float:
+    """A ceiling on the best gains if copies go from the highest down, which is no matching.
+
+    As in the dynamic bound, each ad pays for arrivals and decides alone. Any prices give a ceiling.
+    """
+    (steps, edges, gains), start, m = offers, setting.impression_prices, len(last_free)
+    lowest, work = np.inf, 0
+    ads, tops = setting.ads[edges], np.flatnonzero(np.roll(setting.levels, -1) == 1)
+    prices, sizes, then = np.zeros(len(arrivals)), np.zeros(len(arrivals)), np.empty_like(ads)
+    for k, t in enumerate(steps):
+        prices[t] = start[np.searchsorted(setting.starts, t + 1) - 1, arrivals[t]]
+        sizes[t] = max(sizes[t], setting.weights[edges[k]])
+    for rate in RATES:
+        # The most that a copy and those below it gain from offer k on, and the offer it takes.
+        best, taken, work = np.zeros(m + 1), np.full(m + 1, -1), count_work(work, len(ads) + m)
+        for k in range(len(ads) - 1, -1, -1):
+            j = unsigned(ads[k])
+            below = unsigned(ads[k] - 1 if setting.levels[j] > 1 else m)
+            value, then[k] = gains[k] - prices[unsigned(steps[k])] + best[below], taken[below]
+            best[j], taken[j] = max(best[j], value), k if value > best[j] else taken[j]
+        lowest, last_free[:] = min(lowest, prices.sum() + best[tops].sum()), len(arrivals)
+        for k in taken[tops]:
+            while k >= 0:
+                prices[steps[k]] += rate * sizes[steps[k]]
+                last_free[ads[k]], k = steps[k], then[k]
+        prices = np.maximum(prices - rate * sizes, 0.0)
+    return lowest
 
 
 @kernel(fastmath=True)
