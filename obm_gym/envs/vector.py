@@ -16,7 +16,7 @@ from obm_gym.core.keys import draw_key, episode_keys
 from obm_gym.core.step import MATCHED, OVER, Outcome
 from obm_gym.envs import common
 from obm_gym.envs import vector_kernels as kernels
-from obm_gym.envs.observations import KEYS, Observation
+from obm_gym.envs.observations import Observation
 from obm_gym.envs.vector_kernels import Script
 from obm_gym.errors import one_of, outside_space, whole_number
 from obm_gym.readers.loading import DEFAULT_SPEC, FamilyLike
@@ -97,11 +97,13 @@ class OBMVectorEnv(common.Base, VectorEnv):
         self._seed_keys, self._episodes = np.zeros(k, np.uint64), np.zeros(k, np.int64)
         self._script: Script | None = None
         self._matches: list[list[int]] = [[] for _ in range(k)]  # kept only for rendering
-        self._weights, self._neighbours = _lookup_tables(family, copy)
-        # What is shown is kept apart from the state, so that a stray write cannot change a reward.
-        keys = ["impression", "available", *(["remaining"] if family.supply else [])]
-        self._held = {key: KEYS[key].value(self.observer, self._state) for key in keys}
-        self._reused = None if copy else self._blanks()
+        self._weights, self._neighbours = _lookup_tables(family)
+        self._reused, state = None if copy else self._blanks(), self._state
+        self._held = {"impression": state.impressions, "available": state.available}
+        if not copy:  # these are then handed out, and a stray write must not change a reward
+            self._held = {key: array.copy() for key, array in self._held.items()}
+        if family.supply:
+            self._held["remaining"] = np.empty(state.stock.shape, np.float32)
 
     def reset(
         self,
@@ -152,7 +154,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
             state.lengths[self._truncated] = state.steps[self._truncated]
         rewards, flags, blanks = np.empty(k), np.zeros((3, k), bool), self._reused or self._blanks()
         weights = None if self.render_mode else self._weights  # pictures need the edges
-        supply = self._held["available"], self._held.get("remaining")
+        supply = self._reused and self._held["available"], self._held.get("remaining")
         out = (self._results, self._edges, rewards, flags, *blanks, *supply)
         fields = self._family.problem[:], state[:]
         over = kernels.advance(fields, actions, weights, self._tables(), out)
@@ -208,8 +210,9 @@ class OBMVectorEnv(common.Base, VectorEnv):
         for array, new in zip(self._state, fresh, strict=True):
             if array is not None:
                 array[copies] = new
-        for key, array in self._held.items():
-            array[copies] = KEYS[key].value(self.observer, fresh)
+        self._held["available"][copies] = fresh.available
+        if "remaining" in self._held:
+            self._held["remaining"][copies] = fresh.stock > 0
         if self._reused:
             self._reused[1][copies] = 0
         self._episodes[copies] += 1
@@ -335,14 +338,14 @@ class OBMFlatVectorEnv(common.Flat, OBMVectorEnv):
     """`gym.make_vec("OBMFlat-v0", num_envs)`."""
 
 
-def _lookup_tables(family: Family, copy: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _lookup_tables(family: Family) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The weights and the neighbours by row and ad, where they are valid and pay."""
     weights = neighbours = None
     (rows, m), extensions = family.weights.shape, set(family.extensions)
     if rows * m <= WEIGHT_CELLS and extensions <= {"periods"}:
         weights = np.pad(family.weights.toarray(), ((0, 0), (0, 1)))
     degree = family.weights.nnz / (len(family) * family.n_impressions)
-    pays = rows * m <= MASK_CELLS and m < (500 if copy else 200) + 40 * degree
+    pays = rows * m <= MASK_CELLS and m < (2000 if family.supply else 500) + 40 * degree
     if pays and extensions <= {"periods", "capacities"}:
         edges = (family.weights > 0).astype(np.int8).toarray()
         neighbours = np.pad(edges, ((0, 0), (0, -m % kernels.LANES)))

@@ -14,6 +14,7 @@ from obm_gym.core.kernels import arrival, random_bits
 from obm_gym.core.step import Outcome, fill_masks, first_stray, step_into
 
 LANES = 32  # the bytes of a mask that one instruction writes
+SHORT_ROW = 500  # a shorter mask is quicker to wipe whole than edge by edge
 
 
 class Script(NamedTuple):
@@ -43,10 +44,11 @@ def advance(fields: Any, actions: np.ndarray, weights: Any, tables: Any, out: An
 @helper
 def _show_supply(problem: Problem, state: State, actions: Any, available: Any, left: Any) -> None:
     """Update `available` and the shares `left`, for the one ad that each copy may have matched."""
-    m = available.shape[1]
+    m = state.available.shape[1]
     for c in range(len(actions)):
         ad = min(unsigned(actions[c]), unsigned(m - 1))
-        available[c, ad] = state.available[c, ad]
+        if available is not None:
+            available[c, ad] = state.available[c, ad]
         if left is not None:
             full = problem.supply.stock[unsigned(state.members[c] * m) + ad]  # type: ignore[union-attr]
             left[c, ad] = state.stock[c, ad] / max(full, 1)
@@ -57,8 +59,12 @@ def show(problem: Problem, state: State, tables: Any, time_left: Any, masks: Any
     """Put the next arrivals in hand, and write t / T and the legal actions."""
     neighbours, draws, script, reused = tables
     for c in range(len(masks) if reused and neighbours is None else 0):  # wipe the last arrival
-        for edge in range(*core.edges_of(problem, state, c)):
-            masks[c, unsigned(problem.ads[edge])] = 0
+        if masks.shape[1] < SHORT_ROW:
+            for ad in range(masks.shape[1]):
+                masks[c, ad] = 0
+        else:
+            for edge in range(*core.edges_of(problem, state, c)):
+                masks[c, unsigned(problem.ads[edge])] = 0
     _draw(problem, state, draws, script, time_left)
     write_masks(problem, state, neighbours, masks)
 
