@@ -93,17 +93,19 @@ def bid(graph: Any, counts: Any, capacities: Any, price: Any, flow: Any, hopes: 
             left[types[edge]] -= flow[edge]
             room[ads[edge]] -= flow[edge]
     # A path enters each ad by a move OFF one edge and ONTO another. -1 is no edge, and ad m drops.
-    off, onto, reached = np.full(m + 1, -1), first.copy(), first.copy()
-    queue, place = first.copy(), first.copy()
+    off, onto, reached = np.full(m + 1, -1), first.copy(), np.full(m + 1, -1)
     distance, settled = np.full(m, np.inf), np.zeros(m, np.bool_)
     # A row of moves is an edge to leave, and the start and stop of the edges to join.
     moves, heaps = np.empty((len(left) + m + 1, 3), np.int64), [[NO_MOVE]]
+    queue = [(np.inf, m)]
 
     for root in range(len(left)):
         while left[root] > 0:
             best, end, off[m], n_reached, before = 0.0, m, -1, 0, scans
             moves[0, 0], moves[0, 1], moves[0, 2] = -1, indptr[root], indptr[root + 1]
-            count, so_far, size = 1, 0.0, 0
+            count, so_far = 1, 0.0
+            queue.clear()
+            queue.append((np.inf, m))
             while True:
                 for row in range(unsigned(count)):
                     held, start, stop = moves[row, 0], moves[row, 1], moves[row, 2]
@@ -121,15 +123,14 @@ def bid(graph: Any, counts: Any, capacities: Any, price: Any, flow: Any, hopes: 
                             if room[k]:
                                 best, end = length, signed(k)
                                 continue
-                            if distance[k] == np.inf:
-                                reached[n_reached], place[k] = k, size
-                                n_reached, size = n_reached + 1, size + 1
-                            distance[k] = length
-                            _rise(queue, place, distance, signed(k))
-                if size == 0 or distance[queue[0]] >= best:
+                            reached[n_reached] = k
+                            n_reached, distance[k] = n_reached + (distance[k] == np.inf), length
+                            heappush(queue, (length, signed(k)))
+                length, j = heappop(queue)
+                while length < best and settled[j]:  # it was queued again by a shorter path
+                    length, j = heappop(queue)
+                if length >= best:
                     break
-                j, size = queue[0], size - 1
-                _sink(queue, place, distance, size)
                 so_far, settled[j] = distance[j] - price[j], True
                 count, crowded = _held_moves(graph, flow, first, link, filed, j, moves)
                 if crowded:
@@ -203,30 +204,3 @@ def _best_moves(graph: Any, flow: Any, heaps: Any, first: int, m: int, moves: An
         moves[count, 0], moves[count, 1], moves[count, 2] = held, e, e + 1
         count += held >= 0
     return count
-
-
-@helper
-def _rise(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, item: int) -> None:
-    """Move `item` up a binary heap after its key fell. `place` has each item's position."""
-    at = place[item]
-    while at and keys[heap[(at - 1) >> 1]] > keys[item]:
-        heap[at] = heap[(at - 1) >> 1]
-        place[heap[at]] = at
-        at = (at - 1) >> 1
-    heap[at], place[item] = item, at
-
-
-@helper
-def _sink(heap: np.ndarray, place: np.ndarray, keys: np.ndarray, size: int) -> None:
-    """Refill the top of the heap with the item just past its new `size`."""
-    item, at = heap[size], 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
-            child += 1
-        if keys[heap[child]] >= keys[item]:
-            break
-        heap[at] = heap[child]
-        place[heap[at]] = at
-        at = child
-    heap[at], place[item] = item, at
