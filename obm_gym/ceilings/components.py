@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from obm_gym.core import Instance
 
@@ -107,7 +106,7 @@ def component_labels(instance: Instance) -> np.ndarray:
     edges, n = instance.live_edges, instance.n_impressions
     ends = (instance.edge_impressions[edges], n + instance.edge_ads[edges])
     graph = sparse.coo_array((np.ones(len(edges)), ends), shape=(n + instance.n_ads,) * 2)
-    return connected_components(graph, directed=False)[1][n:]
+    return sparse.csgraph.connected_components(graph, directed=False)[1][n:]
 
 
 def split(instance: Instance, labels: np.ndarray) -> list[Part]:

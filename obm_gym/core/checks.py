@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -122,11 +122,13 @@ def checked_probabilities(probabilities: Any, n: int, budgeted: bool = False) ->
     return frozen(rows.toarray(), np.float64).reshape(k, n), k
 
 
+def _check_signs(p: np.ndarray, place: Callable[[int], str]) -> None:
+    for k in np.flatnonzero(~(np.isfinite(p) & (p >= 0))):
+        raise ValueError(f"Probabilities must be finite and not negative; {place(k)} has {p[k]}.")
+
+
 def _steady(p: np.ndarray) -> np.ndarray:
-    if (bad := np.flatnonzero(~(np.isfinite(p) & (p >= 0)))).size:
-        raise ValueError(
-            f"The probabilities must be finite and not negative; type {bad[0]} has {p[bad[0]]}."
-        )
+    _check_signs(p, lambda i: f"type {i}")
     total = p.sum()
     if abs(total - 1) > ROUNDING:
         raise ValueError(f"The probabilities sum to {total:.9g}, not 1. Divide them by their sum.")
@@ -138,11 +140,7 @@ def _periods(rows: sparse.csr_array) -> sparse.csr_array:
     rows.sum_duplicates()
     rows.eliminate_zeros()
     owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    if (bad := np.flatnonzero(~(np.isfinite(rows.data) & (rows.data >= 0)))).size:
-        raise ValueError(
-            f"The probabilities must be finite and not negative; in period {owners[bad[0]]}, "
-            f"type {rows.indices[bad[0]]} has {rows.data[bad[0]]}."
-        )
+    _check_signs(rows.data, lambda k: f"in period {owners[k]}, type {rows.indices[k]}")
     totals = rows.sum(axis=1)
     if totals.max() > 1 + ROUNDING:
         k = np.argmax(totals > 1 + ROUNDING)

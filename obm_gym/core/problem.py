@@ -25,11 +25,6 @@ class Supply(NamedTuple):
     resources: Any = None
 
 
-def share_left(stock: np.ndarray, full: np.ndarray) -> np.ndarray:
-    """Each ad's stock as a share of what it began with, or 0 if that was nothing."""
-    return stock / np.maximum(full, 1)
-
-
 def capacity_supply(capacities: np.ndarray, ads: np.ndarray) -> Supply:
     """Every match costs 1."""
     ones = np.ones(len(capacities), np.int64)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from obm_gym import limits
 from obm_gym.core import Family
-from obm_gym.core.problem import padded_to, share_left
+from obm_gym.core.problem import padded_to
 from obm_gym.core.state import State, amounts_left, steps_left
 from obm_gym.envs.wrappers import Layout, without_discard
 from obm_gym.errors import one_of
@@ -113,7 +113,7 @@ class Observer:
         if state.stock is None or not self.family.supply:
             return state.available.astype(np.float32)
         full = self.family.supply.stock.reshape(-1, self.m)[state.members]
-        return share_left(state.stock, full).astype(np.float32)
+        return (state.stock / np.maximum(full, 1)).astype(np.float32)
 
     def _weights(self, state: State) -> np.ndarray:
         rows = self._table[state.members * (self.n + 1) + state.impressions]

@@ -10,7 +10,6 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from obm_gym.core import Family, Instance, State
-from obm_gym.core.problem import share_left
 from obm_gym.errors import counted, printable
 
 WIDTH, HEIGHT = 1120, 400  # multiples of 16, as video codecs like
@@ -66,7 +65,7 @@ def render(
         edges = np.arange(*instance.arrival_indptr[i : i + 2])
         options = edges[masks[c, instance.edge_ads[edges]] != 0]
         if state.stock is not None and instance.supply:
-            remaining = share_left(state.stock[c, :m], instance.supply.stock)
+            remaining = state.stock[c, :m] / np.maximum(instance.supply.stock, 1)
         taken, free = np.array(matches[c], np.int64), state.available[c, :m] != 0
         in_hand = step if step < state.lengths[c] else None
         scene = Scene(instance, int(i), in_hand, taken, options, free, remaining)

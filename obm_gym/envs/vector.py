@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 from obm_gym import limits
 from obm_gym.core import Family, Sequences, start
 from obm_gym.core.keys import draw_key, episode_keys
-from obm_gym.core.step import MATCHED, OVER, Outcome
+from obm_gym.core.step import MATCHED, OVER, Outcome, legal_masks
 from obm_gym.envs import common
 from obm_gym.envs import vector_kernels as kernels
 from obm_gym.envs.observations import Observation
@@ -264,9 +264,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         return shown if self.observer.plain else self.observer.show(state, masks, **shown), info
 
     def _masks(self) -> np.ndarray:
-        masks = self._blanks()[1]
-        kernels.write_masks(self._family.problem, self._state, self._neighbours, masks)
-        return masks
+        return legal_masks(self._family.problem, self._state)
 
     def _restart(
         self, last: Observation, last_info: dict[str, Any], ended: np.ndarray

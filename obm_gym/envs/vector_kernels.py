@@ -56,7 +56,10 @@ def _show_supply(problem: Problem, state: State, actions: Any, available: Any, l
 
 @helper
 def show(problem: Problem, state: State, tables: Any, time_left: Any, masks: Any) -> None:
-    """Put the next arrivals in hand, and write t / T and the legal actions."""
+    """Put the next arrivals in hand, and write t / T and the legal actions.
+
+    With no table of `neighbours`, `masks` must start as zeros or be `reused`.
+    """
     neighbours, draws, script, reused = tables
     for c in range(len(masks) if reused and neighbours is None else 0):  # wipe the last arrival
         if masks.shape[1] < SHORT_ROW:
@@ -66,12 +69,6 @@ def show(problem: Problem, state: State, tables: Any, time_left: Any, masks: Any
             for edge in range(*core.edges_of(problem, state, c)):
                 masks[c, unsigned(problem.ads[edge])] = 0
     _draw(problem, state, draws, script, time_left)
-    write_masks(problem, state, neighbours, masks)
-
-
-@helper
-def write_masks(problem: Problem, state: State, neighbours: Any, masks: np.ndarray) -> None:
-    """Write the legal actions. With no table of `neighbours`, `masks` must start as zeros."""
     if neighbours is None:
         fill_masks(problem, state, masks)
     else:

@@ -8,11 +8,12 @@ from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from obm_gym.compiled import check_interrupt, helper, kernel, spans, thread_map
+from obm_gym.compiled import check_interrupt, spans, thread_map
 from obm_gym.core import Episodes, Problem, Sequences, State, start
 from obm_gym.core.keys import coin_key, episode_keys, step_noise
-from obm_gym.core.step import INVALID, NO_EDGE, Outcome, edge_totals, legal_masks, step, step_row
+from obm_gym.core.step import INVALID, NO_EDGE, Outcome, edge_totals, legal_masks, step
 from obm_gym.intervals import Evaluation, sampled
 from obm_gym.policies.adapters import Adapter, Agents
 from obm_gym.policies.agent import Agent, retally, tally_of
@@ -202,25 +203,15 @@ def _checked_play(agent: Agent, batch: Batch) -> np.ndarray | None:
 
 def _check_legal(batch: Batch, edges: np.ndarray) -> None:
     """Refuse whole episodes of edges that the env would not have allowed."""
-    row, at = _first_illegal(batch.problem, batch.start(), batch.arrivals.types, edges)
-    if row >= 0:
-        raise ValueError(
-            f"At step {at}, the agent took edge {edges[row, at]}, which is not a legal edge of "
-            f"type {batch.arrivals.types[row, at]}. Mend its `play`, and do not write to a turn's "
-            "arrays."
-        )
-
-
-@helper
-def _first_illegal(problem: Problem, state: State, types: Any, edges: Any) -> tuple[int, int]:
-    discard = state.available.shape[1]
-    for row in range(len(edges)):
-        for at in range(edges.shape[1]):
-            edge, state.impressions[row] = edges[row, at], types[row, at]
-            action = problem.ads[edge] if 0 <= edge < len(problem.ads) else discard
-            if step_row(problem, state, row, action)[1] != edge:
-                return row, at
-    return -1, -1
+    ads = np.append(batch.problem.ads, batch.problem.available.shape[1])  # NO_EDGE discards
+    actions = ads[np.where((edges >= 0) & (edges < len(ads)), edges, NO_EDGE)]
+    for at, outcome in enumerate(replay(batch, batch.start(), actions)):
+        if len(rows := np.flatnonzero(outcome.edges != edges[:, at])):
+            raise ValueError(
+                f"At step {at}, the agent took edge {edges[rows[0], at]}, which is not a legal "
+                f"edge of type {batch.arrivals.types[rows[0], at]}. Mend its `play`, and do not "
+                "write to a turn's arrays."
+            )
 
 
 def sample(agents: Agents, episodes: Episodes) -> Evaluation:
@@ -262,8 +253,11 @@ def _play_batch(agent: Agent, episodes: Episodes, rewards: np.ndarray, span: ran
     batch, by_edge = Batch.of(agent, episodes[span]), episodes.family.single
     (edges, invalid, _), problem = play(agent, batch), batch.problem
     rewards[episodes[span].numbers], matches = edge_totals(edges, problem.weights, by_edge)
-    squares = _squared_matches(edges, len(matches)) if by_edge and problem.supply else 0
-    return invalid, matches, squares
+    if not (by_edge and problem.supply):
+        return invalid, matches, 0
+    entries = np.ones(edges.size), edges.ravel() + 1, edges.shape[1] * np.arange(len(edges) + 1)
+    uses = sparse.csr_array(entries, (len(edges), len(matches) + 1))  # column 0 is NO_EDGE
+    return invalid, matches, (uses * uses).sum(axis=0)[1:]
 
 
 def batch_size(agent: Agent, steps: int) -> int:
@@ -290,15 +284,3 @@ def hint_if_slow(agent: Agent, seconds: float) -> None:
             "batch of them, as a neural network can, pass obm_gym.BatchPolicy(function).",
             stacklevel=2,
         )
-
-
-@kernel
-def _squared_matches(edges: np.ndarray, n_edges: int) -> np.ndarray:
-    """For each edge, the sum over episodes of the square of its matches."""
-    squares, uses = np.zeros((2, n_edges + 1))  # the last entry is for NO_EDGE
-    for episode in edges:
-        for edge in episode:
-            squares[edge] += 2 * uses[edge] + 1
-            uses[edge] += 1
-        uses[episode] = 0
-    return squares[:-1]

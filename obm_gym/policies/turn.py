@@ -7,7 +7,7 @@ import numpy as np
 
 from obm_gym.core import Instance, as_family
 from obm_gym.core.problem import padded_to
-from obm_gym.core.state import State, resumed
+from obm_gym.core.state import State, amounts_left, resumed
 from obm_gym.core.step import legal_edges
 from obm_gym.envs.observations import Observer
 
@@ -85,9 +85,7 @@ class Turn:
     @property
     def left(self) -> np.ndarray:
         """(options,) the matches or the money that each option's ad has left."""
-        if self.stock is None or not self.instance.supply:
-            return np.ones(len(self.ads))
-        return self.stock[self.rows, self.ads] * self.instance.supply.units[self.ads]
+        return amounts_left(self.instance.problem, self, self.rows, self.ads)
 
     @property
     def share_left(self) -> np.ndarray:

@@ -66,13 +66,11 @@ def two_sides(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray
     After the turns every pair runs from a type to an ad, and the first pair of each connected
     piece is not turned. They are None if the graph is not bipartite.
     """
-    from scipy.sparse.csgraph import connected_components
-
     # In the bipartite double cover, a pair (u, v) joins u to v + n, and v to u + n. The graph is
     # bipartite exactly if no node u is connected to its copy u + n.
     ends = np.r_[first, second], np.r_[second, first] + n
     cover = sparse.coo_array((np.ones(len(ends[0])), ends), (2 * n, 2 * n))
-    pieces, piece = connected_components(cover)
+    pieces, piece = sparse.csgraph.connected_components(cover)
     own, other = piece[first], piece[first + n]
     if (own == other).any():
         return None, 0

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from obm_gym import Instance, lp_bound, policy_lp, value_lp
-from obm_gym.ceilings.polyhedral.fluid import FluidLP
+from obm_gym.ceilings.polyhedral.fluid import FluidLP, NodeRows
 from obm_gym.ceilings.polyhedral.solver import LinearProgram
 from oracles import (
     WEIGHTED,
@@ -20,16 +20,17 @@ def test_solving_again_equals_solving_afresh(seed, monkeypatch):
     instance, rng = mixed_instance(seed), np.random.default_rng(seed)
     program, supply = pickle.loads(pickle.dumps(FluidLP(instance))), instance.supply
     monkeypatch.setattr(program, "_model", None)  # the one warm model must do
-    assert program.solve().value == pytest.approx(lp_bound(instance).value)
+    assert program.solve(NodeRows(instance))[0] == pytest.approx(lp_bound(instance).value)
     i, j, n, m = instance.edge_impressions, instance.edge_ads, *instance.weights.shape
     full, costs = (supply.stock, supply.costs) if supply else (np.ones(m, int), np.ones(len(j)))
     rows = [i == k for k in range(n)] + [(j == k) * costs for k in range(m)]
     for _ in range(6):
         demand, stock = rng.exponential(size=n) * rng.integers(2, size=n), rng.integers(full + 1)
-        found, weights = program.solve(demand, stock), instance.edge_weights * (costs <= stock[j])
+        value, z = program.solve(NodeRows(instance, demand, stock))
+        weights = instance.edge_weights * (costs <= stock[j])
         expected = -linprog(-weights, rows, [*demand, *stock]).fun
-        assert [found.value, found.z @ weights] == pytest.approx([expected] * 2)
-        assert (rows @ found.z <= np.append(demand, stock) + 1e-9).all()
+        assert [value, z @ weights] == pytest.approx([expected] * 2)
+        assert (rows @ z <= np.append(demand, stock) + 1e-9).all()
 
 
 def test_an_lp_that_presolve_calls_infeasible():

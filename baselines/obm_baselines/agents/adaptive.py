@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, softmax
 
+from obm_baselines import agents  # not its names, since it lists this class
 from obm_baselines.agents.learned.agent import MarketAgent
 from obm_baselines.agents.learned.pace import decision_seconds, pace
 from obm_baselines.agents.record import PROBABILITIES
@@ -59,12 +60,10 @@ class Adaptive(Agent):
         planner: str = "learned",
         refresh: int | None = None,
     ) -> None:
-        from obm_baselines.agents import BASELINES  # late, since it lists this class
-
         super().__init__(instance, seed)
-        planners = [name for name, each in BASELINES.items() if each.knows == PROBABILITIES]
+        planners = [name for name, x in agents.BASELINES.items() if x.knows == PROBABILITIES]
         planners.remove("adaptive")
-        BASELINES[one_of("planner", planner, planners)].check(self.instance)
+        agents.BASELINES[one_of("planner", planner, planners)].check(self.instance)
         self.planner, self._asked_refresh = planner, refresh
         # The network takes each episode's own demand. Other planners are made anew for each plan.
         self.network = MarketAgent(self.instance) if planner == "learned" else None
@@ -167,8 +166,6 @@ class _Plan:
     """A planner, made for what is left of the episode in one row of a turn."""
 
     def __init__(self, planner: str, turn: Turn, row: int, demand: np.ndarray) -> None:
-        from obm_baselines.agents import make_agent
-
         whole, law, changes = turn.instance, turn.instance.law, dict[str, Any]()
         if law.steady:  # it stays so, since some planners take no periods
             self.steps, chances = 1 + round(demand[:-1].sum()), _normalised(demand[:-1])
@@ -185,7 +182,7 @@ class _Plan:
             changes[stock] = turn.stock[row] * whole.supply.units
         weights = whole.matrix(whole.edge_weights * turn.available[row, whole.edge_ads])
         rest = whole.replace(weights=weights, horizon=self.steps, probabilities=chances, **changes)
-        self.agent = as_agent(make_agent(planner, rest, seed=int(turn.noise[row] >> 33)), rest)
+        self.agent = as_agent(agents.make_agent(planner, rest, int(turn.noise[row] >> 33)), rest)
 
     def act(self, turn: Turn, row: int, observations: dict[str, Any]) -> int:
         shown = {key: batch[row] for key, batch in observations.items()}

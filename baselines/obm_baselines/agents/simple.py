@@ -1,7 +1,6 @@
 """Rules that need no forecast of the arrivals."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -143,11 +142,8 @@ class Ranking(Agent):
         # This has its own step, for speed. It holds only for our own rule, and for ads of one use.
         if not is_ours(self) or self.may_discard or set(self.instance.extensions) - {"periods"}:
             return None
-        return _play(arrivals, self.begin(noise), self.instance.arrival_indptr, self._narrow_ads)
-
-    @cached_property
-    def _narrow_ads(self) -> np.ndarray:
-        return self.instance.edge_ads.astype(np.uint32)
+        ads = self.instance.edge_ads.astype(np.uint32)
+        return _play(arrivals, self.begin(noise), self.instance.arrival_indptr, ads)
 
 
 @kernel

@@ -1,11 +1,13 @@
 """The obm-gym command. Its modules import the library only when they run, so --help is quick."""
 
 import sys
+from importlib import metadata
 from typing import Annotated
 
 import typer
 
 from obm_baselines.cli.commands import bench, info, list_methods, render, reproduce, solve, worst
+from obm_baselines.cli.deferred import console
 from obm_baselines.cli.learning import train
 from obm_baselines.cli.options import expand
 from obm_baselines.cli.studies import regret, study
@@ -24,9 +26,7 @@ app.command("list")(expand(list_methods))
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(version("obm-gym"))
+        print(metadata.version("obm-gym"))
         raise typer.Exit
 
 
@@ -47,7 +47,5 @@ def main() -> None:
     try:
         app(prog_name="obm-gym")
     except (ValueError, OSError, MemoryError) as error:
-        from obm_baselines.cli.console import say
-
-        say(f"Error: {str(error) or 'out of memory.'}")
+        console.say(f"Error: {str(error) or 'out of memory.'}")
         sys.exit(2)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from obm_baselines.cli import options
+from obm_baselines.cli.deferred import console, listings, obm_gym, plan, players, plots, reports
 from obm_baselines.cli.options import DEFAULT_INSTANCE, OneAgent, Output, Reading
 from obm_baselines.experiments.settings import Planning, Playing, Running, names
 
@@ -43,8 +44,6 @@ def bench(
     reading: Reading,
 ) -> None:
     """Score agents against the ceilings."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments.plan import TOLD, Settings
     from obm_gym.errors import one_of
 
     if out.trace:
@@ -55,7 +54,7 @@ def bench(
         episodes = planning.episodes or (1 if what.replay else TRACED_EPISODES)
         playing, planning = replace(playing, exact=False), replace(planning, episodes=episodes)
     offline = ["offline"] if out.plot else []
-    settings = Settings(**asdict(playing), **asdict(planning), extra_ceilings=offline)
+    settings = plan.Settings(**asdict(playing), **asdict(planning), extra_ceilings=offline)
     sources = what.instances or ([] if what.suite else [DEFAULT_INSTANCE])
     inputs = [*sources, *settings.named_agents, what.replay]
     console.check_targets(out, reading, inputs, out.trace or (), out.plot)
@@ -68,19 +67,13 @@ def bench(
     if out.trace:
         _trace(*pairs[0], boards[0], settings, out.trace)
     if out.plot:
-        from obm_baselines.experiments.plots import plot_shares
-
         usual = DRAWN if settings.agents is None or "all" in settings.agents else ()
-        plot_shares(boards, [*settings.named_agents, *usual, TOLD], out.plot)
+        plots.plot_shares(boards, [*settings.named_agents, *usual, plan.TOLD], out.plot)
         console.say(f"Drew {out.plot}")
 
 
 def _trace(problem: Any, arrivals: Any, board: Any, settings: Any, paths: list[Path]) -> None:
     """Play the board's episodes again, for the agents that were named, or else for all."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import listings, players, plots, reports
-    from obm_gym import trace
-
     traces, seed = {}, settings.seed
     with console.progress():
         for row in board["agents"]:
@@ -89,7 +82,7 @@ def _trace(problem: Any, arrivals: Any, board: Any, settings: Any, paths: list[P
                 agent = console.agent_for(name, problem, seed, **made)
                 players.seed_generators(seed)
                 shared = {"arrivals": arrivals, "mask_discard": settings.mask_discard}
-                traces[name] = trace(agent, problem, row["episodes"], seed, **shared)
+                traces[name] = obm_gym.trace(agent, problem, row["episodes"], seed, **shared)
     for path in paths:
         if path.suffix.lower() == ".csv":
             reports.write_text(path, listings.trace_csv(traces))
@@ -122,9 +115,6 @@ def solve(
     reading: Reading,
 ) -> None:
     """Print the ceilings, and the interval in which the optimum lies."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import listings, plan, reports
-    from obm_gym import lp_bound
     from obm_gym.ceilings.polyhedral.cuts.base import checked_families
 
     cuts = checked_families(n for n in names(lp.cuts or "right-star") if n != "none")
@@ -138,7 +128,7 @@ def solve(
     if lp.z or lp.prices:
         search: dict[str, Any] = {} if planning.budget is None else {"budget": planning.budget}
         with console.progress():
-            bound = lp_bound(problem, cuts, **search)
+            bound = obm_gym.lp_bound(problem, cuts, **search)
         for path, as_csv in ((lp.z, listings.z_csv), (lp.prices, listings.prices_csv)):
             if path:
                 reports.write_text(path, as_csv(problem, bound))
@@ -157,13 +147,11 @@ def reproduce(
     running: Running,
 ) -> None:
     """Recompute Tables 1 and 2 of the paper, beside its figures."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import plots, sweep
     from obm_baselines.experiments import reproduce as paper
 
     console.check_targets(out, Reading(), [], figure=plot)
     with console.progress():
-        report = paper.reproduce(sweep.Runner(**asdict(running)), quick, seed)
+        report = paper.reproduce(paper.Runner(**asdict(running)), quick, seed)
     console.emit(report, out)
     plots.plot_tables(report.records, plot)
     console.say(f"Drew {plot}")
@@ -181,10 +169,6 @@ def worst(
     reading: Reading,
 ) -> None:
     """Find the arrivals on which an agent earns the least share of the offline optimum."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import listings, plots
-    from obm_gym import worst_case
-
     console.check_targets(out, reading, [who.instance, who.agent, types], [plot])
     if plot:
         plots.check_picture(plot)
@@ -194,7 +178,7 @@ def worst(
         given, _ = console.read_log(log, problem, reading)
     search: Any = {"seed": who.seed, "time_limit": time_limit, "mask_discard": who.mask_discard}
     with console.playing(who, problem) as agent:
-        found = worst_case(agent, problem, given, **search)
+        found = obm_gym.worst_case(agent, problem, given, **search)
     settings = {"agent": who.agent, "types": types, **search}
     console.emit(listings.worst_report(problem, found, settings), out)
     if plot:
@@ -210,22 +194,18 @@ def render(
     reading: Reading,
 ) -> None:
     """Draw one episode."""
-    from obm_baselines.cli import console
-    from obm_gym import sample_arrivals
-
     console.check_targets(Output(), reading, [who.instance, who.agent], [output])
     problem = console.read(who.instance, reading)
-    _draw(who, problem, sample_arrivals(problem, 1, who.seed, arrivals=arrivals)[0], output, step)
+    (types,) = obm_gym.sample_arrivals(problem, 1, who.seed, arrivals=arrivals)
+    _draw(who, problem, types, output, step)
 
 
 def _draw(who: OneAgent, problem: Any, types: Any, path: Path, step: int | None = None) -> None:
-    from obm_baselines.cli import console
-    from obm_baselines.experiments.plots import check_picture, render_episode
     from obm_gym.policies.adapters import as_agent
 
-    check_picture(path, step, len(types))
+    plots.check_picture(path, step, len(types))
     with console.playing(who, problem) as agent:
-        reward = render_episode(as_agent(agent, problem, who.mask_discard), path, types, step)
+        reward = plots.render_episode(as_agent(agent, problem, who.mask_discard), path, types, step)
     console.say(f"Drew {path}: {who.agent} earned {reward:.6g}")
 
 
@@ -237,22 +217,18 @@ def info(
     reading: Reading,
 ) -> None:
     """Say what a file or spec holds, and what was assumed."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments.reports import Report, Table, describe
-
     console.check_targets(out, reading, [instance], [save])
     problem = console.read(instance, reading, families=not save)
     if save:
         problem.save(save)
-    facts = {key: value for key, value in describe(problem).items() if key != "notes"}
-    table = Table("", ["fact", "value"], [[k, str(v)] for k, v in facts.items()], "ll")
-    console.emit(Report("info", {"instance": describe(problem)}, [table], [facts]), out)
+    facts = {key: value for key, value in reports.describe(problem).items() if key != "notes"}
+    table = reports.Table("", ["fact", "value"], [[k, str(v)] for k, v in facts.items()], "ll")
+    console.emit(
+        reports.Report("info", {"instance": reports.describe(problem)}, [table], [facts]), out
+    )
 
 
 def list_methods(*, out: Output) -> None:
     """Describe the baselines and the ceilings."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments.listings import catalog
-
     console.check_targets(out, Reading(), [])
-    console.emit(catalog(), out)
+    console.emit(listings.catalog(), out)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from obm_baselines.cli import options
+from obm_baselines.cli.deferred import console, plan, players, plots
 from obm_baselines.cli.options import DEFAULT_INSTANCE, Output, Reading
 
 
@@ -36,12 +37,8 @@ def train(
     """Train an agent, and score it beside the baselines on the first instance."""
     from obm_baselines import learning
     from obm_baselines.agents.record import PROBABILITIES
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import plots
     from obm_baselines.experiments.board_report import board_report
     from obm_baselines.experiments.leaderboard import leaderboards
-    from obm_baselines.experiments.plan import Settings
-    from obm_baselines.experiments.players import Player
     from obm_baselines.experiments.sweep import Runner
     from obm_gym.core.family import as_family
     from obm_gym.storage import atomic_write
@@ -50,7 +47,7 @@ def train(
     save = save or resume or _new_name()
     plot = plot or save.with_name(f"{save.stem}-curve.png")
     console.check_targets(out, reading, sources, [save], figure=plot)
-    settings = Settings(minutes=minutes)
+    settings = plan.Settings(minutes=minutes)
     read = [console.read(source, reading, families=True) for source in sources]
     problems = [member for problem in read for member in as_family(problem)]
     if save.is_file():
@@ -81,8 +78,8 @@ def train(
         alike: Any = {"seed": record.seed, "algorithm": record.algorithm}
         untrained = learning.train(problems[0], record.policy, timesteps=0, **alike)
         rows = {"trained": agent, "untrained": untrained}
-        players = [Player(name, each, "") for name, each in rows.items()]
-        boards = leaderboards([(problems[0], record.arrivals)], settings, Runner(), players=players)
+        pair = [players.Player(name, each, "") for name, each in rows.items()]
+        boards = leaderboards([(problems[0], record.arrivals)], settings, Runner(), players=pair)
     for row in boards[0]["agents"]:
         row["knows"] = row["knows"] or PROBABILITIES
     report = board_report("train", boards, settings)

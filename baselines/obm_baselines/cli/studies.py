@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from obm_baselines.cli import options
+from obm_baselines.cli.deferred import console, obm_gym, players, plots
 from obm_baselines.cli.options import DEFAULT_INSTANCE, OneAgent, Output, Reading
 from obm_baselines.experiments.settings import MaskDiscard, Seed, names
 
@@ -33,11 +34,6 @@ def study(
     reading: Reading,
 ) -> None:
     """Score agents over several runs, such as training seeds, on all the instances together."""
-    import obm_gym
-    from obm_baselines.cli import console
-    from obm_baselines.experiments.players import blame
-    from obm_baselines.experiments.plots import plot_study
-
     groups, sources = dict(map(_group, agent)), instances or [DEFAULT_INSTANCE]
     if len(groups) < len(agent):
         raise ValueError("Two agents have the same name. List one agent's runs as NAME=RUN,RUN.")
@@ -49,12 +45,12 @@ def study(
     with console.progress():
         load = partial(console.agent_for, problem=problem, seed=seed)
         agents = {name: list(map(load, runs)) for name, runs in groups.items()}
-        with blame(", ".join(groups), only_theirs=True):
+        with players.blame(", ".join(groups), only_theirs=True):
             found = obm_gym.study(agents, problem, **shared)
     warnings.filterwarnings("ignore", ".* graphs are too few")  # the table has that as a note
     console.emit(_report(found, problem, {"runs": groups} | shared), out)
     if plot:
-        plot_study(found, plot)
+        plots.plot_study(found, plot)
         console.say(f"Drew {plot}")
 
 
@@ -109,10 +105,7 @@ def regret(
     reading: Reading,
 ) -> None:
     """Split an agent's gap by step, type and ad: to the optimum if that fits, or to a baseline."""
-    from obm_baselines.cli import console
-    from obm_baselines.experiments import plots, regrets
-    from obm_gym import TooLargeError, UnsupportedError
-    from obm_gym import regret as split
+    from obm_baselines.experiments import regrets
 
     result, why = None, ""
     console.check_targets(out, reading, [who.instance, who.agent, against], figure=plot)
@@ -121,8 +114,8 @@ def regret(
     if against is None and episodes is None:
         with console.playing(who, problem) as agent:
             try:
-                result = split(agent, problem, top, **shared)
-            except (TooLargeError, UnsupportedError):
+                result = obm_gym.regret(agent, problem, top, **shared)
+            except (obm_gym.TooLargeError, obm_gym.UnsupportedError):
                 why = "An exact split is out of reach here. "
             except ValueError as error:
                 if not hasattr(error, "reason"):
@@ -136,7 +129,7 @@ def regret(
             reference = console.agent_for(against, problem, who.seed)
             usual, shared["rollouts"] = regrets.effort(against, reference, problem)
             shared["episodes"] = usual if episodes is None else episodes
-            result = split(agent, problem, top, against=reference, **shared)
+            result = obm_gym.regret(agent, problem, top, against=reference, **shared)
     settings = {"agent": who.agent, "seed": who.seed, "against": against, "why": why}
     console.emit(regrets.regret_report(problem, result, settings), out)
     if plot:

@@ -165,13 +165,12 @@ def _match(source: Episodes, edges: Any, prices: Any, span: range) -> tuple[np.n
 
 def _relax(source: Episodes, span: range) -> tuple[np.ndarray, np.ndarray]:
     """As `_match`, by the fluid LP with each episode's own arrivals."""
-    from obm_gym.ceilings.polyhedral.fluid import FluidLP  # only budgets need HiGHS
+    from obm_gym.ceilings.polyhedral.fluid import FluidLP, NodeRows  # only budgets need HiGHS
 
     program, n = FluidLP(source.instance), source.instance.n_impressions
     rewards, uses = np.empty(len(span)), np.zeros(source.instance.n_edges)
     for row, episode in enumerate(span):
         counts = np.bincount(source.arrivals(range(episode, episode + 1))[0], minlength=n)
-        solution = program.solve(counts[:n])
-        rewards[row] = solution.value
-        uses += solution.z
+        rewards[row], z = program.solve(NodeRows(source.instance, counts[:n]))
+        uses += z
     return rewards, uses

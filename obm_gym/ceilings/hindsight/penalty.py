@@ -214,11 +214,8 @@ class Charges:
     def run(self, coefficients: Coefficients, episodes: Episodes, what: str) -> np.ndarray:
         """For each episode: the charged optimum, and its control variates."""
         batches = spans(episodes.count, max(5, episodes.count // 50))
-
-        def play(span: range) -> np.ndarray:
-            return self.play(coefficients, episodes.arrivals(span))
-
-        return np.concatenate(list(thread_map(play, batches, what)))
+        parts = thread_map(lambda s: self.play(coefficients, episodes.arrivals(s)), batches, what)
+        return np.concatenate(list(parts))
 
     def play(
         self, coefficients: Coefficients, arrivals: np.ndarray, gradient: Coefficients | None = None

@@ -1,7 +1,7 @@
 """The fluid LP alone: each type's mean arrivals are shared out within each ad's stock."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +20,13 @@ def is_tall(instance: Instance) -> bool:
 class NodeRows:
     """A row for each type (5b) and each ad (5c), for some mean arrivals and some stock.
 
+    `demand` is by type, as from `law.expected(step)`. `stock` is a row of `turn.stock`, or of
+    `turn.available` if each ad has one use. Both default to the instance's own.
+
     Attributes:
         usage: What a match on each edge takes of its ad: 1, or its weight in money.
         limits: Each type's expected arrivals, then each ad's capacity or money.
-        fits: Whether each edge's ad can take it at all.
+        fits: Whether each edge's ad can take it at all. The LP leaves the others out.
     """
 
     def __init__(self, instance: Instance, demand: Any = None, stock: Any = None) -> None:
@@ -85,13 +88,6 @@ def certify(
     return z * shares, duals, float((duals * limits).sum())
 
 
-class FluidSolution(NamedTuple):
-    """A feasible z, and the value of a feasible dual solution, at most 1e-7 of itself above."""
-
-    value: float
-    z: np.ndarray
-
-
 class FluidLP:
     """The fluid LP, to be solved again and again for other arrivals and other stock.
 
@@ -123,24 +119,18 @@ class FluidLP:
         self._program.change(rows.limits, np.where(rows.fits, np.inf, 0))
         return self._program.solve() or nothing
 
-    def solve(self, demand: Any = None, stock: Any = None) -> FluidSolution:
-        """Solve it. Edges that no longer fit their ad are left out.
-
-        Args:
-            demand: (n,) the arrivals of each type, such as `instance.law.expected(step)`.
-            stock: (m,) a row of `turn.stock`, or of `turn.available` if each ad has one use.
-        """
-        rows = NodeRows(self.instance, demand, stock)
+    def solve(self, rows: NodeRows) -> tuple[float, np.ndarray]:
+        """A feasible dual solution's value, and a feasible z that earns within GAP of it."""
         with suppress(SolverError):
             return self._certified(rows, *self.flows(rows))
         # Limits far from the usual ones need a model scaled to them.
         return self._certified(rows, *self._model(rows).solve() or ())
 
-    def _certified(self, rows: NodeRows, z: np.ndarray, duals: np.ndarray) -> FluidSolution:
+    def _certified(self, rows: NodeRows, z: Any, duals: Any) -> tuple[float, np.ndarray]:
         z, _, value = certify(rows, self._matrix, rows.limits, (z * rows.fits, duals), self.rewards)
         if (z * self.rewards).sum() < value * (1 - GAP):
             raise SolverError("HiGHS could not solve the fluid LP: its scales differ too much.")
-        return FluidSolution(value, z)
+        return value, z
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FluidLP, (self.instance, self.rewards)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from obm_gym import limits
@@ -87,9 +88,7 @@ def _npz(data: bytes, origin: Origin) -> dict[str, Any]:
 def _mat(data: bytes, origin: Origin) -> dict[str, Any]:
     """SciPy reads version 4. For later ones its reader can crash Python if one byte is wrong."""
     if not data.startswith(b"MATLAB"):
-        from scipy.io import loadmat
-
-        return loadmat(io.BytesIO(data))
+        return scipy.io.loadmat(io.BytesIO(data))
     order, size = "<" if data[126:128] == b"IM" else ">", 0
     found: dict[str, Any] = {}
     for kind, body in _elements(memoryview(data)[128:], order):
