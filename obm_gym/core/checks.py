@@ -122,7 +122,7 @@ def checked_probabilities(probabilities: Any, n: int, budgeted: bool = False) ->
     return frozen(rows.toarray(), np.float64).reshape(k, n), k
 
 
-def _check_signs(p: np.ndarray, place: Callable[[int], str]) -> None:
+def _check_signs(p: np.ndarray, place: Callable[[Any], str]) -> None:
     for k in np.flatnonzero(~(np.isfinite(p) & (p >= 0))):
         raise ValueError(f"Probabilities must be finite and not negative; {place(k)} has {p[k]}.")
 
