@@ -104,21 +104,6 @@ def test_its_prices_are_those_that_it_plays_by(supply):
     assert evaluate(agent, instance, 20).rewards == pytest.approx(by_hand)
 
 
-def test_on_a_dense_graph_it_skips_most_passes_at_next_to_no_loss(monkeypatch):
-    instance = load_instance("random:n=50,p=0.2,weights=uniform,seed=11")
-    lazy, eager = (make_agent("learned", instance, refresh=steps) for steps in (None, 1))
-    passes, outputs = [], lazy.outputs
-
-    def counted(turn, rows, **options):
-        passes.append(len(rows))
-        return outputs(turn, rows, **options)
-
-    monkeypatch.setattr(lazy, "outputs", counted)
-    both = compare(lazy, eager, instance, 200)
-    assert both.difference > -0.002 * both.second.mean
-    assert sum(passes) < 0.5 * 200 * instance.horizon
-
-
 def test_it_beats_the_published_network_on_movielens(public_graph):
     instance = load_instance(public_graph("movielens-10.csv"), horizon=60)
     assert evaluate(make_agent("learned", instance), instance, exact=True).mean > 13.0

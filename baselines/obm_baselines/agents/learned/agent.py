@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from obm_baselines.agents.dynamic import DynamicAgent
 from obm_baselines.agents.learned.market import edges_of, most_money
-from obm_baselines.agents.learned.pace import ITERATIONS, Weights, blend_of, cut, is_lazy, pace
+from obm_baselines.agents.learned.pace import ITERATIONS, Weights, blend_of, cut, pace
 from obm_baselines.agents.record import PriceAgent
 from obm_gym import Instance, Turn
 from obm_gym.errors import whole_number
@@ -21,7 +21,6 @@ from obm_gym.storage import read_archive
 SHIPPED = Path(__file__).with_name("learned.model")
 # Of models. 1 has the first graph network or an mlp, 3 was trained on other arrivals, and 4 blends.
 FORMAT_VERSION = 4
-CLOSE = 0.15  # prices from s steps ago may be off by CLOSE sqrt(s / steps left) of a weight
 ALL = slice(None)
 
 
@@ -48,10 +47,10 @@ class MarketAgent(PriceAgent):
         refresh: The steps between two passes of the network, and fewer towards the end. With 1
             the agent follows from the observation alone. Default: 1 wherever it is cheap or exact
             scores are possible, and otherwise what keeps an episode cheap.
-        blend: False plays the network alone, and never puts off a pass that `refresh` asks for.
+        blend: False plays the network alone.
     """
 
-    blend, lazy, dynamic = False, False, None  # as in earlier releases' pickles
+    blend, dynamic = False, None  # as in earlier releases' pickles
 
     def __init__(
         self, instance: Instance, seed: int = 0, refresh: int | None = None, blend: bool = True
@@ -64,8 +63,7 @@ class MarketAgent(PriceAgent):
         self._codes = np.random.PCG64(0).random_raw(self.instance.n_ads)
         self.quick, planned = pace(self.instance)
         self.refresh = planned if refresh is None else whole_number("refresh", refresh, 1)
-        self.lazy = blend and refresh is None and is_lazy(self.instance)
-        self.kind = "history" if self.refresh > 1 or self.lazy else "deterministic"
+        self.kind = "deterministic" if self.refresh == 1 else "history"
         # Above float32's rounding, so that symmetric ads tie.
         self.tolerance = 1e-9 * self.instance.max_weight if self.instance.weighted else 2e-5
 
@@ -87,8 +85,7 @@ class MarketAgent(PriceAgent):
 
     def begin(self, noise: np.ndarray) -> Any:
         """The last pass's `outputs`. An added column holds its step, and that of the next."""
-        shape = (len(noise), 2, self.instance.n_ads + 1)
-        return np.zeros(shape) if self.kind == "history" else None
+        return None if self.refresh == 1 else np.zeros((len(noise), 2, self.instance.n_ads + 1))
 
     def scores(self, turn: Turn) -> np.ndarray:
         if turn.memory is not None:
@@ -152,18 +149,8 @@ class MarketAgent(PriceAgent):
     def _refresh(self, turn: Turn) -> None:
         memory, m = turn.memory, self.instance.n_ads
         stale = (turn.step < memory[:, 0, m]) | (turn.step >= memory[:, 1, m])
-        if self.lazy and turn.step:
-            stale &= self._in_doubt(turn)
         if len(due := np.flatnonzero(stale)):
             steps = min(self.refresh, 1 + turn.steps_left // 3)
             # The prices are those for the middle of the steps that they will serve.
             memory[due, :, :m] = self.outputs(turn, due, ahead=(steps + 1) // 2)
             memory[due, :, m] = turn.step, turn.step + steps
-
-    def _in_doubt(self, turn: Turn) -> np.ndarray:
-        """The rows in which another ad, or the discard, is close to the best at the old prices."""
-        gains, best = self.rate(turn, turn.memory[turn.rows, :, turn.ads]), np.zeros(len(turn))
-        np.maximum.at(best, turn.rows, gains)
-        age = abs(turn.step - turn.memory[turn.rows, 0, self.instance.n_ads])
-        floor = best[turn.rows] - CLOSE * turn.weights * np.sqrt(age / turn.steps_left)
-        return np.bincount(turn.rows, (gains > floor) * (1 + (floor < 0)), len(turn)) > 1

@@ -69,15 +69,6 @@ def pace(instance: Instance) -> tuple[bool, int]:
     return quick, math.ceil(horizon / max(FEWEST_PASSES, seconds / pass_seconds(instance, quick)))
 
 
-def is_lazy(instance: Instance) -> bool:
-    """Whether, in place of a pass at every step, it makes one only where the choice is close.
-
-    That takes eight edges to a type. With fewer, one match moves the other ads' prices too far.
-    """
-    dense = instance.weighted and instance.n_edges >= 8 * instance.n_impressions
-    return dense and pace(instance)[1] == 1 and exact_decisions(instance) > MAX_DECISIONS
-
-
 def blend_of(instance: Instance) -> np.ndarray:
     """For each ad, the share of its price that is `dynamic`'s and not the network's.
 
