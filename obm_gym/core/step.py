@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from obm_gym.compiled import helper, kernel, unsigned
+from obm_gym.core import Problem, State
 from obm_gym.core import state as rule
-from obm_gym.core.problem import Problem
-from obm_gym.core.state import State
 from obm_gym.errors import outside_space
 
 # What came of an action. An invalid one was masked, and counts as a discard. An action in an
