@@ -233,7 +233,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
             self._script = script if script.used.any() else None
 
     def _tables(self) -> tuple[Any, ...]:
-        return self._neighbours, self._source.table, self._script, self._reused is not None
+        return self._neighbours, (self._source.table, self._script, self._reused is not None)
 
     def _blanks(self) -> tuple[np.ndarray, np.ndarray]:
         """New arrays for `time_left` and the masks."""
@@ -249,7 +249,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         time_left, masks = filled or self._reused or self._blanks()
         handed: Any = np.asarray if self._reused else np.array
         if not filled:
-            kernels.show(self._family.problem, state, self._tables(), time_left, masks)
+            kernels.show(self._family.problem, state, (time_left, masks), *self._tables())
         info = {
             "action_mask": handed(self.observer.offered(masks)),
             "_action_mask": everyone.copy(),

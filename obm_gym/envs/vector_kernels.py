@@ -37,7 +37,7 @@ def advance(fields: Any, actions: np.ndarray, weights: Any, tables: Any, out: An
     if over >= 0:
         _show_supply(problem, state, actions, available, remaining)
     if over == 0:
-        show(problem, state, tables, time_left, masks)
+        show(problem, state, (time_left, masks), *tables)
     return over
 
 
@@ -55,12 +55,12 @@ def _show_supply(problem: Problem, state: State, actions: Any, available: Any, l
 
 
 @helper
-def show(problem: Problem, state: State, tables: Any, time_left: Any, masks: Any) -> None:
+def show(problem: Problem, state: State, out: Any, neighbours: Any, source: Any) -> None:
     """Put the next arrivals in hand, and write t / T and the legal actions.
 
     With no table of `neighbours`, `masks` must start as zeros or be `reused`.
     """
-    neighbours, draws, script, reused = tables
+    (time_left, masks), (draws, script, reused) = out, source
     for c in range(len(masks) if reused and neighbours is None else 0):  # wipe the last arrival
         if masks.shape[1] < SHORT_ROW:
             for ad in range(masks.shape[1]):
