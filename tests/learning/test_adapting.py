@@ -25,6 +25,7 @@ from trained import weights_of
 
 from obm_baselines import load_agent, train
 from obm_baselines.cli import main
+from obm_baselines.learning import market_targets
 from obm_baselines.learning.market_network import corrected_demand
 from obm_baselines.learning.market_td import MarketLearner
 
@@ -72,16 +73,18 @@ def test_the_fitted_strength_is_that_of_the_true_prior():
 
 
 @pytest.mark.parametrize("markov", [False, True])
-def test_the_targets_average_the_prices_under_what_really_arrives(markov):
+def test_the_targets_average_the_prices_under_what_really_arrives(markov, monkeypatch):
     """With one use of one ad, the price at the start is what an episode earns."""
     instance, truth = Instance([[1.0], [3.0]], 5, [0.5, 0.5]), [0.9, 0.1]
     arrivals = MarkovArrivals([truth], [[1.0]]) if markov else IndependentArrivals(truth)
     agent = train(instance, start="learned", timesteps=0)
     learner, targets = MarketLearner(agent.network, [instance], 0), []
-    learner.arrivals = arrivals
+    learner.arrivals, add_returns = arrivals, market_targets.add_returns
+    # Whole returns, which take nothing from the network's own prices.
+    monkeypatch.setattr(market_targets, "add_returns", lambda h, _, t: add_returns(h, 1.0, t))
     while len(targets) < 300:
         drawn, episodes = learner._truth(0, 1500)
-        history = learner.play(instance, episodes, lambda: False, 1.0, drawn)
+        history = learner.play(instance, episodes, lambda: False, drawn)
         targets.extend(history.targets[:episodes, 0])
     earned = evaluate(agent, instance, exact=True, arrivals=arrivals).mean
     assert np.mean(targets) == pytest.approx(earned, abs=0.15 if markov else 0.02)

@@ -18,6 +18,12 @@ from trained import KINDS, value, weights_of
 from obm_baselines import load_agent, train
 
 
+def alone(agent):
+    """The network with no share of `dynamic`, which would hide what it has learned."""
+    agent.record.blend = None
+    return agent.for_instance(agent.family)
+
+
 @pytest.mark.parametrize(
     ("policy", "algorithm", "steps"),
     [("graph", "td", 30_000), ("graph", "ppo", 60_000), ("mlp", "ppo", 100_000)],
@@ -49,10 +55,10 @@ def test_learning_happens_on_a_family_with_every_extension(policy, algorithm, st
         ]
     )
     train(family, policy, timesteps=steps, algorithm=algorithm, checkpoint=path)
-    before = value(train(family, policy, timesteps=0, algorithm=algorithm), family)
+    before = value(alone(train(family, policy, timesteps=0, algorithm=algorithm)), family)
     best = np.mean([optimum(member).value for member in family])
     start = max(before, value(make_agent("greedy", family), family))
-    assert best - value(load_agent(path, family), family) < 0.6 * (best - start)
+    assert best - value(alone(load_agent(path, family)), family) < 0.6 * (best - start)
 
 
 def test_training_starts_from_the_shipped_network():
