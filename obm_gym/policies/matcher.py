@@ -58,6 +58,7 @@ class Matcher:
         self._types = {label: i for i, label in enumerate(instance.impression_labels)}
         self._indptr = instance.arrival_indptr.tolist()
         self._zeros = np.zeros(instance.n_ads, np.int64)
+        self._offsets = np.outer(np.arange(instance.n_ads + 1), [0, 1])  # by the number of options
         self._noise = episode_keys(coin_key(seed_key(seed), player.seed), [0])
         history = player.observer.new_history(1) if isinstance(player, Adapter) else None
         self._state = start(instance.problem, [0], lengths=[2**62])._replace(history=history)
@@ -123,7 +124,7 @@ class Matcher:
         ads = instance.edge_ads[edges := slice(first, self._indptr[impression + 1])]
         legal = fits(state.available, state.stock, instance.supply, 0, ads, edges)
         (own,) = (legal & ~self._paused[ads] if self._any_paused else legal).nonzero()
-        options = np.array([0, len(own)]), self._zeros[: len(own)], own + first
+        options = self._offsets[len(own)], self._zeros[: len(own)], own + first
         state.impressions[0], left = impression, max(instance.horizon - self.steps, 1)
         turn = Turn(instance, state.impressions, state.available, left, state.stock, options)
         turn.memory, turn.tallies = self._memory, self._tallies

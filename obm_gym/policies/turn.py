@@ -92,7 +92,8 @@ class Turn:
         """(options,) the same, as a share of the ad's capacity or budget."""
         if self.stock is None or not self.instance.supply:
             return np.ones(len(self.ads))
-        return self.stock[self.rows, self.ads] / self.instance.supply.stock[self.ads]
+        left = self.stock[0][self.ads] if len(self.stock) == 1 else self.stock[self.rows, self.ads]
+        return left / self.instance.supply.stock[self.ads]  # one index is quicker, for `Matcher`
 
     def __len__(self) -> int:
         return len(self.impressions)

@@ -1,15 +1,13 @@
 """The modules that commands use. Each is imported on first use, so that --help is quick."""
 
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 
-class _Deferred:
-    def __init__(self, module: str) -> None:
-        self._module = module
-
+class _Deferred(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        return getattr(import_module(self._module), name)
+        return getattr(import_module(self.__name__), name)
 
 
 if TYPE_CHECKING:
