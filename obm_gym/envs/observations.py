@@ -50,7 +50,7 @@ class Observer:
         self.extra_keys = ["remaining", *added] if family.supply else added
         self.keys = ["impression", "available", "action_mask", "time_left", *self.extra_keys]
         self.plain = not (self.extra_keys or layout or mask_discard)
-        if {"graph", "ads"} & {*added}:  # both keep a dense forecast, and the first dense graphs
+        if {"graph", "ads"} & {*added}:  # both keep dense forecasts; "graph" dense graphs too
             remedy = 'Use observe=["weights"], and read the graph from env.unwrapped.instance.'
             graph = self.n * self.m if "graph" in added else 0
             limits.check_limit("cells in the graph key", graph, MAX_GRAPH_CELLS, remedy)

@@ -45,7 +45,7 @@ class OBMVectorEnv(common.Base, VectorEnv):
         observe: As for `OBMEnv`.
         max_episode_steps: Truncate each episode after this many steps, as `TimeLimit` does.
         copy: If False, each step changes the arrays of the last observation and of
-            `info["action_mask"]` in place, and so costs only the arrivals' edges. Do not write to
+            `info["action_mask"]` in place, which saves copying them. Do not write to
             them. Keys from `observe`, and flat observations, are still made anew.
         **options: As for `OBMEnv`.
     """

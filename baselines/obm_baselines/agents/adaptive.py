@@ -110,8 +110,8 @@ class Adaptive(Agent):
             own["plan"] = self._plans(turn, due, *self._revise(own, turn))
             memory[due] = own
         if self.network:
-            right = softmax(memory["evidence"], axis=1)[turn.rows, 0]  # that the forecast is
-            return self.network.rate(turn, memory["plan"][turn.rows, :, turn.ads], right)
+            trust = softmax(memory["evidence"], axis=1)[turn.rows, 0]  # P(the forecast is right)
+            return self.network.rate(turn, memory["plan"][turn.rows, :, turn.ads], trust)
         shown = turn.observations()
         actions = np.array([memory["plan"][row].act(turn, row, shown) for row in rows])
         return np.where(turn.ads == actions[turn.rows], 1.0, -1.0)

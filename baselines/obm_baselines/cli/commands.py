@@ -148,10 +148,11 @@ def reproduce(
 ) -> None:
     """Recompute Tables 1 and 2 of the paper, beside its figures."""
     from obm_baselines.experiments import reproduce as paper
+    from obm_baselines.experiments.sweep import Runner
 
     console.check_targets(out, Reading(), [], figure=plot)
     with console.progress():
-        report = paper.reproduce(paper.Runner(**asdict(running)), quick, seed)
+        report = paper.reproduce(Runner(**asdict(running)), quick, seed)
     console.emit(report, out)
     plots.plot_tables(report.records, plot)
     console.say(f"Drew {plot}")
@@ -221,11 +222,10 @@ def info(
     problem = console.read(instance, reading, families=not save)
     if save:
         problem.save(save)
-    facts = {key: value for key, value in reports.describe(problem).items() if key != "notes"}
+    described = reports.describe(problem)
+    facts = {key: value for key, value in described.items() if key != "notes"}
     table = reports.Table("", ["fact", "value"], [[k, str(v)] for k, v in facts.items()], "ll")
-    console.emit(
-        reports.Report("info", {"instance": reports.describe(problem)}, [table], [facts]), out
-    )
+    console.emit(reports.Report("info", {"instance": described}, [table], [facts]), out)
 
 
 def list_methods(*, out: Output) -> None:

@@ -57,7 +57,7 @@ class MarketAgent(PriceAgent):
     ) -> None:
         super().__init__(instance, seed)
         self.edges, self._asked_refresh = edges_of(self.instance), refresh
-        self.blend, self._shares = blend, blend * blend_of(self.instance)
+        self.blend, self._shares = blend, blend_of(self.instance) if blend else np.empty(0)
         if self._shares.any():
             self.dynamic = DynamicAgent(self.instance, iterations=ITERATIONS)
         self._codes = np.random.PCG64(0).random_raw(self.instance.n_ads)

@@ -15,7 +15,7 @@ ROUNDS, QUICK_ROUNDS = 5, 3  # it is trained to give its answer after either
 # leaderboard can then give both agents the same episodes.
 LEAST_SECONDS, MOST_SECONDS = 1.65e-3, 0.05
 FEWEST_PASSES, FEWEST_FULL_PASSES = 12, 15  # of the network in an episode
-ITERATIONS, DYNAMIC_SECONDS = 100, 10  # of the dynamic bound that it blends with, and the most time
+ITERATIONS, DYNAMIC_SECONDS = 100, 10  # the blended dynamic bound's steps, and its time limit
 FEW_ADS = 30  # with more, `dynamic` is too far behind the network to help on ordinary ads
 
 
